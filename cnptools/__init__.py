@@ -1,0 +1,81 @@
+"""Fit binned counts with labelled models and any chi-square.
+
+The names listed here are the whole public interface. Each is imported on first use, so
+that the command line starts without loading xarray or numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cnptools.errors import CnpError, CnpWarning, FitWarning, TracingWarning
+    from cnptools.files import read_result, write_root
+    from cnptools.inference.fitting import fit
+    from cnptools.inference.result import FitResult
+    from cnptools.io.reading import read_root
+    from cnptools.model.analysis import Analysis
+    from cnptools.model.model import Model
+    from cnptools.model.opaque import opaque
+    from cnptools.model.parameter import Parameter
+    from cnptools.spectra.hists import from_hist, to_hist
+    from cnptools.spectra.rebinning import rebin
+    from cnptools.stats.evaluation import chi2
+    from cnptools.stats.statistic import Statistic
+
+__all__ = [
+    "Analysis",
+    "CnpError",
+    "CnpWarning",
+    "FitResult",
+    "FitWarning",
+    "Model",
+    "Parameter",
+    "Statistic",
+    "TracingWarning",
+    "chi2",
+    "fit",
+    "from_hist",
+    "opaque",
+    "read_result",
+    "read_root",
+    "rebin",
+    "to_hist",
+    "write_root",
+]
+
+_MODULES = {
+    "Analysis": "model.analysis",
+    "CnpError": "errors",
+    "CnpWarning": "errors",
+    "FitResult": "inference.result",
+    "FitWarning": "errors",
+    "Model": "model.model",
+    "Parameter": "model.parameter",
+    "Statistic": "stats.statistic",
+    "TracingWarning": "errors",
+    "chi2": "stats.evaluation",
+    "fit": "inference.fitting",
+    "from_hist": "spectra.hists",
+    "opaque": "model.opaque",
+    "read_result": "files",
+    "read_root": "io.reading",
+    "rebin": "spectra.rebinning",
+    "to_hist": "spectra.hists",
+    "write_root": "files",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return import_module("importlib.metadata").version(__name__)
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+else:
+    __version__: str
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Tracing, derivatives, kernels and the solver: plain arrays, no labels, no files."""

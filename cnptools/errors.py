@@ -1,0 +1,45 @@
+"""The errors that a user can cause, and the warnings that a user can filter."""
+
+
+class CnpError(Exception):
+    """Base of every error that bad input causes. Each is also a built-in error."""
+
+
+class InvalidValueError(CnpError, ValueError):
+    """An argument, a label or the content of a file cannot be used."""
+
+
+class InvalidTypeError(CnpError, TypeError):
+    """An argument is of the wrong kind."""
+
+
+class UnknownNameError(CnpError, KeyError):
+    """A key, variable, dimension or parameter does not exist."""
+
+    def __str__(self) -> str:
+        # KeyError would print the message in quotes, with escapes.
+        return Exception.__str__(self)
+
+
+class FileError(CnpError, OSError):
+    """A file cannot be read or written."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
+    """A file or its folder does not exist."""
+
+
+class ExistingFileError(FileError, FileExistsError):
+    """Writing would replace a file."""
+
+
+class CnpWarning(UserWarning):
+    """Base of every warning of cnptools."""
+
+
+class FitWarning(CnpWarning):
+    """A fit failed, so its result is not valid."""
+
+
+class TracingWarning(CnpWarning):
+    """A prediction escaped tracing, so it is fitted by finite differences."""

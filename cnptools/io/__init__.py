@@ -1,0 +1,1 @@
+"""ROOT files, in and out."""

@@ -1,0 +1,1 @@
+"""The labelled data model: binned axes, alignment, rebinning and hist conversion."""
