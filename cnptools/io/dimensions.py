@@ -1,0 +1,173 @@
+"""Decide which axes of the objects read are one dimension, and what it is called."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cnptools.errors import InvalidValueError
+from cnptools.io.patterns import natural_order
+from cnptools.spectra.axes import bound_names, paired_name
+from cnptools.spectra.grids import FLOW_LABELS, Axis
+
+_OWN_NAMES = (
+    "If they are different quantities, name them apart, as in "
+    "axes={'a': 'energy', 'b': 'time'}, or read them separately."
+)
+
+
+class Use(NamedTuple):
+    """An axis, and how messages name the object that has it."""
+
+    axis: Axis
+    source: str
+
+
+class Dimensions:
+    """The dimensions of a dataset that is being put together."""
+
+    def __init__(self, variable_names: Collection[str]) -> None:
+        self._reserved = variable_names
+        self._uses: dict[str, list[Use]] = {}
+        self._found: dict[str, set[str]] = {}
+
+    def add_labels(self, dim: str, labels: Collection[str]) -> None:
+        """Note the labels that were found for a placeholder."""
+        self._found.setdefault(dim, set()).update(labels)
+
+    def add(self, dim: str, uses: Sequence[Use]) -> None:
+        self._uses.setdefault(dim, []).extend(uses)
+
+    def choose_name(self, stem: str, axis: Axis, siblings: Collection[str]) -> str:
+        """The first of x, x1, x2, ... that is free or has the same bins."""
+        return next(
+            name
+            for name in _numbered(stem)
+            if name not in siblings and self._suits(name, axis)
+        )
+
+    def _suits(self, name: str, axis: Axis) -> bool:
+        if name in self._uses:
+            other = self._uses[name][0].axis
+            if axis.is_labelled and other.is_labelled:
+                return _real_labels(axis) == _real_labels(other)
+            return axis.matches(other)
+        coords = (name, *bound_names(name), f"{name}_label")
+        return name not in self._found and not any(c in self._reserved for c in coords)
+
+    def resolve(self, *, mask: bool) -> dict[str, Axis]:
+        """One axis for each dimension, which all its objects fit."""
+        axes = {
+            dim: _common_axis(dim, self._uses.get(dim, []), self._found.get(dim), mask)
+            for dim in {**self._found, **self._uses}
+        }
+        for dim, axis in axes.items():
+            pair = paired_name(dim)
+            if pair in axes and _is_second_side(axes[pair], axis):
+                axes[pair] = replace(axis, own_coords=None)
+        return axes
+
+
+def _numbered(stem: str) -> Iterator[str]:
+    yield stem
+    # Without an underscore, because x_2 would be the second side of a matrix over x.
+    yield from (f"{stem}{number}" for number in count(1))
+
+
+def _is_second_side(second: Axis, first: Axis) -> bool:
+    if second.own_coords is not None:
+        return False
+    return second.size == first.size if second.is_bare else second.matches(first)
+
+
+def _common_axis(
+    dim: str, uses: Sequence[Use], found: set[str] | None, mask: bool
+) -> Axis:
+    described = [use for use in uses if not use.axis.is_bare]
+    if found is not None:
+        labels = tuple(sorted(found, key=natural_order))
+        described.append(Use(Axis(len(labels), labels=labels), f"{{{dim}}}"))
+    first = (described or uses)[0]
+    if all(use.axis.is_labelled for use in described) and described:
+        common = Use(_all_labels(dim, described), first.source)
+        if not mask:
+            # A label that a placeholder lacks is reported later, by its key.
+            complete = described if found is None else described[:-1]
+            _check_complete(dim, complete, common.axis)
+    else:
+        common = first
+        for use in described:
+            if not use.axis.matches(first.axis):
+                raise _mismatch(dim, first, use)
+    for use in uses:
+        if use.axis.is_bare:
+            _check_positions(dim, use, common, [u for u in uses if not u.axis.is_bare])
+    return common.axis
+
+
+def _real_labels(axis: Axis) -> set[Any]:
+    return set(axis.labels or ()).difference(FLOW_LABELS)
+
+
+def _all_labels(dim: str, uses: Sequence[Use]) -> Axis:
+    first = uses[0]
+    if all(use.axis.labels == first.axis.labels for use in uses):
+        return first.axis
+    labels: dict[Any, None] = {}
+    for use in uses:
+        own = use.axis.labels or ()
+        kinds = {isinstance(label, str) for label in (*own, *(first.axis.labels or ()))}
+        if len(kinds) > 1 or len(set(own)) < len(own):
+            raise _mismatch(dim, first, use)
+        labels.update(dict.fromkeys(own))
+    if tuple(labels) == first.axis.labels:
+        return first.axis
+    return Axis(len(labels), labels=tuple(labels), title=first.axis.title)
+
+
+def _check_complete(dim: str, uses: Sequence[Use], common: Axis) -> None:
+    wanted = _real_labels(common)
+    for use in uses:
+        if absent := wanted - _real_labels(use.axis):
+            raise InvalidValueError(
+                f"{use.source} lacks the labels {sorted(absent, key=str)} of {dim!r}, "
+                'which other objects have. Pass missing="mask" to fill them with NaN.'
+            )
+
+
+def _check_positions(dim: str, bare: Use, common: Use, others: Sequence[Use]) -> None:
+    """A matrix has only positions, so its bins must be beyond doubt."""
+    if bare.axis.size != common.axis.size:
+        raise _mismatch(dim, common, bare)
+    for use in others:
+        if use.axis.labels != common.axis.labels:
+            raise InvalidValueError(
+                f"Cannot tell the order of {dim!r} in {bare.source}, which has no "
+                f"labels: {common.source} and {use.source} order theirs differently. "
+                "Read it along with only one of them."
+            )
+
+
+def _mismatch(dim: str, first: Use, second: Use) -> InvalidValueError:
+    return InvalidValueError(
+        f"The bins of {dim!r} differ: {first.source} has "
+        f"{_summary(first.axis, second.axis)}, and {second.source} has "
+        f"{_summary(second.axis, first.axis)}. {_OWN_NAMES}"
+    )
+
+
+def _summary(axis: Axis, other: Axis) -> str:
+    if axis.labels is not None:
+        return f"the labels {list(axis.labels)}"
+    if axis.bounds is None or not axis.size:
+        return f"{axis.size} bins"
+    low, high = axis.bounds
+    text = f"{axis.size} bins from {low[0]:.15g} to {high[-1]:.15g}"
+    if other.bounds is None or other.size != axis.size:
+        return text
+    with np.errstate(invalid="ignore"):
+        shifts = np.nan_to_num(np.abs(np.subtract(axis.bounds, other.bounds)))
+    worst = shifts.max(axis=0).argmax()
+    return f"{text} (bin {worst + 1} is {low[worst]:.15g} to {high[worst]:.15g})"

@@ -1,0 +1,106 @@
+"""From plain arrays to ROOT's TH1D, TH2D and TH3D.
+
+uproot's own conversion zeroes the flow of a histogram with a labelled axis, and lets
+one NaN spoil the statistics, so the members are set here.
+"""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from uproot.writing import identify
+
+from cnptools.spectra.axes import Floats, bin_centres
+from cnptools.spectra.grids import Axis, Histogram
+
+_BUILDERS = {1: identify.to_TH1x, 2: identify.to_TH2x, 3: identify.to_TH3x}
+
+
+def to_root(histogram: Histogram, title: str) -> Any:
+    """The object that uproot writes. It has Sumw2 only if there are variances."""
+    variances = histogram.variances
+    axes = {
+        f"f{letter.upper()}axis": _root_axis(axis, f"{letter}axis")
+        for letter, axis in zip("xyz", histogram.axes, strict=False)
+    }
+    return _BUILDERS[len(histogram.axes)](
+        fName=None,
+        fTitle=valid_text(title),
+        data=histogram.values.ravel(order="F"),
+        fSumw2=None if variances is None else variances.ravel(order="F"),
+        **axes,
+        **_statistics(histogram),
+    )
+
+
+def root_labels(axis: Axis) -> tuple[str, ...] | None:
+    """The labels as ROOT shows them."""
+    labels = tuple(valid_text(str(label)) for label in axis.labels or ())
+    return labels if any(labels) else None
+
+
+def valid_text(text: str) -> str:
+    """Spell out the lone surrogates that UTF-8 cannot hold."""
+    return text.encode("utf-8", "backslashreplace").decode("utf-8")
+
+
+def _root_axis(axis: Axis, name: str) -> Any:
+    edges = axis.edges
+    with np.errstate(invalid="ignore", over="ignore"):
+        regular = np.array_equal(edges, np.linspace(edges[0], edges[-1], len(edges)))
+    return identify.to_TAxis(
+        fName=name,
+        fTitle=valid_text(axis.title or axis.name),
+        fNbins=axis.size,
+        fXmin=edges[0],
+        fXmax=edges[-1],
+        fXbins=None if regular else edges,
+        fLabels=_label_list(root_labels(axis)),
+    )
+
+
+def _label_list(labels: tuple[str, ...] | None) -> Any:
+    if labels is None:
+        return None
+    items = [identify.to_TObjString(label) for label in labels]
+    for number, item in enumerate(items, 1):
+        # ROOT finds a label by its bin number, which uproot has no public way to set.
+        item.bases[0].members["@fUniqueID"] = number
+    return identify.to_THashList(items)
+
+
+def _statistics(histogram: Histogram) -> dict[str, float]:
+    """The sums behind ROOT's entries, means and widths, over the finite bins."""
+    values = _finite(histogram.values)
+    given = histogram.variances
+    variances = np.abs(values) if given is None else _finite(given)
+    variances = np.where(np.isfinite(histogram.values), variances, 0.0)
+    inner = (slice(1, -1),) * values.ndim
+    weights = values[inner]
+    grids = np.ix_(*(_centres(axis) for axis in histogram.axes))
+    centres = dict(zip("xyz", grids, strict=False))
+    with np.errstate(over="ignore", invalid="ignore"):
+        total, spread = np.abs(values).sum(), variances.sum()
+        sums = {
+            # The effective entries, which for counts are the counts.
+            "fEntries": total * (total / spread) if spread else total,
+            "fTsumw": weights.sum(),
+            "fTsumw2": variances[inner].sum(),
+        }
+        for letter, centre in centres.items():
+            sums[f"fTsumw{letter}"] = (weights * centre).sum()
+            sums[f"fTsumw{letter}2"] = (weights * centre**2).sum()
+        for one, other in combinations(centres, 2):
+            sums[f"fTsumw{one}{other}"] = (
+                weights * centres[one] * centres[other]
+            ).sum()
+    return {name: float(np.nan_to_num(value)) for name, value in sums.items()}
+
+
+def _centres(axis: Axis) -> Floats:
+    edges = axis.edges
+    return _finite(bin_centres(edges[:-1], edges[1:]))
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)

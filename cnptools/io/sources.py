@@ -1,0 +1,79 @@
+"""What a key of a file stands for: a plain object, or a variable that we stored."""
+
+from cnptools.errors import InvalidTypeError
+from cnptools.io.decoding import HISTOGRAM_RANKS, READABLE_CLASSES, read_grid, refusal
+from cnptools.io.patterns import Labels, Pattern
+from cnptools.io.record import RECORD_KEY
+from cnptools.io.rootfile import RootFile
+from cnptools.io.stored import StoredDataset, record_keys
+from cnptools.spectra.grids import Grid
+
+
+class Source:
+    """An open file, read with the help of its records where it has any."""
+
+    def __init__(self, file: RootFile, *, flow: bool) -> None:
+        self.file = file
+        self._flow = flow
+        self._record_keys = dict.fromkeys(record_keys(file))
+        self._datasets: dict[str, StoredDataset] = {}
+
+    def parse(self, key: str, known: Labels) -> Pattern:
+        key = key if key in self.file else key.lstrip("/")
+        if self.has(key):
+            return Pattern(key, ())
+        return Pattern.among(key, self.file.classes, known)
+
+    def has(self, key: str) -> bool:
+        return key in self.file or self._stored(key) is not None
+
+    def refusal(self, key: str) -> InvalidTypeError | None:
+        """The error for a key whose class is not read."""
+        if key in self.file and self.file.classname(key) not in READABLE_CLASSES:
+            return None if self._stored(key) else refusal(self.file, key)
+        return None
+
+    def read(self, key: str, names: tuple[str, ...]) -> tuple[Grid, tuple[str, ...]]:
+        """An object, and the names for as many of its axes as have one."""
+        rank = HISTOGRAM_RANKS.get(self.file.classes.get(key, ""))
+        all_named = rank is not None and len(names) >= rank
+        if not all_named and (stored := self._stored(key)):
+            dataset, name = stored
+            grid = dataset.grid(name)
+            recorded = tuple(axis.name for axis in grid.axes)
+            if set(names) <= set(recorded):
+                return grid, recorded
+            if rank is None:
+                return grid, names
+        return read_grid(self.file, key, flow=self._flow), names
+
+    def only_dataset(self) -> StoredDataset | None:
+        """The dataset at the top of the file, if the file holds nothing else."""
+        if RECORD_KEY not in self._record_keys:
+            return None
+        dataset = self._dataset(RECORD_KEY)
+        return dataset if dataset.own_keys.issuperset(self.file.classes) else None
+
+    def all_keys(self) -> list[str]:
+        """Every object, with each stored variable once however it was split up."""
+        datasets = [self._dataset(key) for key in self._record_keys]
+        owned = {key for dataset in datasets for key in dataset.own_keys}
+        stored = [d.prefix + name for d in datasets for name in d.histogram_names]
+        return stored + [key for key in self.file.classes if key not in owned]
+
+    def _stored(self, key: str) -> tuple[StoredDataset, str] | None:
+        if not self._record_keys:
+            return None
+        # A variable's name may hold slashes, so its record can be in any parent.
+        parents = [key[: end + 1] for end, char in enumerate(key) if char == "/"]
+        for prefix in (f"{key}.", *reversed(parents), ""):
+            if prefix + RECORD_KEY in self._record_keys:
+                dataset = self._dataset(prefix + RECORD_KEY)
+                if (name := dataset.find(key)) is not None:
+                    return dataset, name
+        return None
+
+    def _dataset(self, record_key: str) -> StoredDataset:
+        if record_key not in self._datasets:
+            self._datasets[record_key] = StoredDataset(self.file, record_key)
+        return self._datasets[record_key]

@@ -1,0 +1,145 @@
+"""Binned dimensions, and what it means for two edges to be the same.
+
+A binned dimension ``energy`` has the bin centres as its index, and the coordinates
+``energy_low`` and ``energy_high``. A flow bin has an infinite outer edge and centre.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+# Edges often pass through single precision on their way into a ROOT file.
+_SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
+_DOUBLE_ROUNDING = 4 * float(np.finfo(np.float64).eps)
+# Far from zero, single-precision rounding spans whole bins, so it needs a ceiling.
+_LARGEST_SHARE_OF_BIN = 1e-3
+
+
+class Tiling(NamedTuple):
+    """Ascending edges that cover some bins, with one more bin for each gap."""
+
+    edges: Floats
+    positions: Indices  # Where each of the given bins lies among the edges.
+
+
+def bound_names(dim: Hashable) -> tuple[str, str]:
+    """The names of the coordinates that hold the lower and the upper edges."""
+    return f"{dim}_low", f"{dim}_high"
+
+
+def paired_name(dim: Hashable) -> str:
+    """The name of the second side of a matrix over ``dim``."""
+    return f"{dim}_2"
+
+
+def variance_name(name: Hashable) -> str:
+    """The name of the variable that holds the variances of ``name``."""
+    return f"{name}_variance"
+
+
+def is_binned(data: xr.Dataset | xr.DataArray, dim: Hashable) -> bool:
+    """Whether ``dim`` is a dimension with edges."""
+    coords = data.coords.variables
+    return all(
+        name in coords
+        and coords[name].dims == (dim,)
+        and coords[name].dtype.kind in "iuf"
+        for name in bound_names(dim)
+    )
+
+
+def bin_bounds(data: xr.Dataset | xr.DataArray, dim: Hashable) -> tuple[Floats, Floats]:
+    """The lower and the upper edges of a binned dimension."""
+    low, high = (data.coords.variables[name].values for name in bound_names(dim))
+    return low.astype(np.float64), high.astype(np.float64)
+
+
+def bin_centres(low: Floats, high: Floats) -> Floats:
+    """The middle of each bin: infinite for a flow bin, 0 for the whole real line."""
+    everything = np.isneginf(low) & np.isposinf(high)
+    return np.where(everything, 0.0, low) / 2 + np.where(everything, 0.0, high) / 2
+
+
+def bound_coords(dim: str, low: Floats, high: Floats) -> dict[str, tuple[str, Floats]]:
+    """The three coordinates of a binned dimension, from the bounds of each bin."""
+    low_name, high_name = bound_names(dim)
+    return {
+        dim: (dim, bin_centres(low, high)),
+        low_name: (dim, low.copy()),
+        high_name: (dim, high.copy()),
+    }
+
+
+def binned_coords(dim: str, edges: ArrayLike) -> dict[str, tuple[str, Floats]]:
+    """The three coordinates of a binned dimension, from its ascending edges."""
+    edges = np.asarray(edges, dtype=np.float64)
+    return bound_coords(dim, edges[:-1], edges[1:])
+
+
+def bound_tolerances(low: Floats, high: Floats) -> Floats:
+    """How far rounding may have moved each lower (row 0) and upper (row 1) edge."""
+    bounds = np.stack([low, high])
+    size = np.where(np.isfinite(bounds), np.abs(bounds), 0.0)
+    with np.errstate(invalid="ignore"):
+        width = np.abs(high - low)
+    finite = np.isfinite(width)
+    narrowest = width[finite].min() if finite.any() else size.max(initial=0.0)
+    width = np.where(finite, width, narrowest)
+    # An inner edge of a regular axis inherits the rounding of the axis's two ends.
+    single = _SINGLE_ROUNDING * (size + (len(low) - 1) * narrowest)
+    double = _DOUBLE_ROUNDING * (size + width)
+    tolerances: Floats = np.maximum(
+        np.minimum(single, _LARGEST_SHARE_OF_BIN * width), np.minimum(double, width / 4)
+    )
+    return tolerances
+
+
+def edge_tolerances(edges: Floats) -> Floats:
+    """How far rounding may have moved each of some ascending edges."""
+    as_low, as_high = bound_tolerances(edges[:-1], edges[1:])
+    both: Floats = np.minimum(np.append(as_low, np.inf), np.append(np.inf, as_high))
+    return both
+
+
+def within(first: Floats, second: Floats, tolerance: Floats) -> NDArray[np.bool_]:
+    """Which edges agree. An infinite edge agrees only with itself."""
+    with np.errstate(invalid="ignore"):
+        agree: NDArray[np.bool_] = np.abs(first - second) <= tolerance
+    return agree | np.equal(first, second)
+
+
+def same_bins(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> bool:
+    """Whether two (low, high) pairs are the same bins in order, up to rounding."""
+    if len(first[0]) != len(second[0]):
+        return False
+    tolerance = np.minimum(bound_tolerances(*first), bound_tolerances(*second))
+    return bool(within(np.stack(first), np.stack(second), tolerance).all())
+
+
+def same_edges(first: ArrayLike, second: ArrayLike) -> bool:
+    """Whether two lists of ascending edges are equal up to rounding."""
+    one, other = (np.asarray(edges, dtype=np.float64) for edges in (first, second))
+    return same_bins((one[:-1], one[1:]), (other[:-1], other[1:]))
+
+
+def tile(low: Floats, high: Floats) -> Tiling | None:
+    """Put bins in order on one axis. None if there are none, or if they overlap."""
+    if not len(low) or not (low < high).all():
+        return None
+    order = np.argsort(low)
+    low, high = low[order], high[order]
+    as_low, as_high = bound_tolerances(low, high)
+    apart = ~within(high[:-1], low[1:], np.minimum(as_high[:-1], as_low[1:]))
+    if (apart & (high[:-1] > low[1:])).any():
+        return None
+    places = np.arange(len(low)) + np.append(0, np.cumsum(apart))
+    edges = np.empty(places[-1] + 2)
+    edges[places + 1] = high
+    edges[places] = low
+    return Tiling(edges, places[np.argsort(order)])

@@ -1,0 +1,170 @@
+"""Plain arrays with axes: what lies between a histogram and a labelled array.
+
+They cost no xarray call, so that thousands of histograms are stacked quickly.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.errors import InvalidValueError
+from cnptools.spectra.axes import Floats, bound_coords, same_bins
+
+FLOW_LEFT_OUT = "flow_left_out"
+REBIN_LEFT_OUT = "rebin_left_out"
+# A labelled axis has no edges to make infinite, so its flow bins get these labels.
+FLOW_LABELS = ("(underflow)", "(overflow)")
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Bins with edges, labels, or neither. Labels beside edges are only a remark."""
+
+    size: int
+    bounds: tuple[Floats, Floats] | None = None
+    labels: tuple[Any, ...] | None = None
+    name: str = ""
+    title: str = ""
+    has_flow: tuple[bool, bool] = (True, True)
+    # The coordinates of the labelled array that the axis came from, if it did.
+    own_coords: Mapping[Hashable, xr.Variable] | None = None
+
+    @classmethod
+    def from_edges(cls, edges: Floats, **details: Any) -> "Axis":
+        return cls(len(edges) - 1, (edges[:-1], edges[1:]), **details)
+
+    @property
+    def edges(self) -> Floats:
+        """The edges of adjoining bins. Those of an axis that has none count from 0."""
+        if self.bounds is None:
+            return np.arange(self.size + 1.0)
+        return np.append(self.bounds[0], self.bounds[1][-1])
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.bounds is None and self.labels is not None
+
+    @property
+    def is_bare(self) -> bool:
+        return self.bounds is None and self.labels is None
+
+    def matches(self, other: "Axis") -> bool:
+        """Whether the bins are the same and in the same order, up to rounding."""
+        if self.size != other.size or self.labels != other.labels:
+            return False
+        if self.bounds is None or other.bounds is None:
+            return self.bounds is other.bounds
+        if self._bytes == other._bytes:
+            return True
+        # Most different binnings are told apart here, at a hundredth of the cost.
+        if other._last_bin[0] > self._last_bin[1]:
+            return False
+        if self._last_bin[0] > other._last_bin[1]:
+            return False
+        return same_bins(self.bounds, other.bounds)
+
+    @cached_property
+    def _bytes(self) -> bytes:
+        return b"".join(side.tobytes() for side in self.bounds or ())
+
+    @cached_property
+    def _last_bin(self) -> list[float]:
+        return [float(side[-1]) for side in self.bounds or ()]
+
+    def coords(self, dim: str) -> dict[Hashable, xr.Variable]:
+        """The coordinates of a dimension along this axis."""
+        if self.own_coords is not None and dim == self.name:
+            return dict(self.own_coords)
+        coords: dict[Hashable, xr.Variable] = {}
+        if self.bounds is not None:
+            for name, (_, values) in bound_coords(dim, *self.bounds).items():
+                coords[name] = xr.Variable(dim, values)
+        if self.labels is not None:
+            name = dim if self.is_labelled else f"{dim}_label"
+            coords[name] = xr.Variable(dim, np.array(self.labels))
+        if dim in coords and self.title not in ("", dim):
+            coords[dim].attrs["long_name"] = self.title
+        return coords
+
+    def with_flow(self, under: bool, over: bool) -> "Axis":
+        """This axis with a bin added below, above, or both."""
+        if not (under or over):
+            return self
+        size = self.size + under + over
+        labels = self.labels
+        if labels is not None:
+            first, last = FLOW_LABELS
+            labels = (first,) * under + tuple(map(str, labels)) + (last,) * over
+        if self.bounds is None:
+            return replace(self, size=size, labels=labels)
+        edges = np.concatenate([[-np.inf] * under, self.edges, [np.inf] * over])
+        return replace(self, size=size, bounds=(edges[:-1], edges[1:]), labels=labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Contents with one element for each bin of the axes."""
+
+    axes: tuple[Axis, ...]
+    values: Floats
+    variances: Floats | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """Contents laid out as in ROOT: every axis has a flow bin at each end."""
+
+    axes: tuple[Axis, ...]
+    values: Floats
+    variances: Floats | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    def to_grid(self, *, flow: bool) -> Grid:
+        """Make the flow into ordinary bins, or leave it out and record its content."""
+        sides = [
+            self._flow_sides(number) if flow else (False, False)
+            for number in range(len(self.axes))
+        ]
+        kept = tuple(slice(1 - under, None if over else -1) for under, over in sides)
+        outside = self.values.copy()
+        outside[kept] = 0.0
+        attrs = dict(self.attrs)
+        if outside.any():
+            with np.errstate(invalid="ignore"):
+                attrs[FLOW_LEFT_OUT] = float(outside.sum())
+        return Grid(
+            tuple(a.with_flow(*s) for a, s in zip(self.axes, sides, strict=True)),
+            self.values[kept],
+            None if self.variances is None else self.variances[kept],
+            attrs,
+        )
+
+    def is_empty_at(self, number: int, bins: int | slice) -> bool:
+        """Whether some bins of one axis hold nothing, counting the underflow as 0."""
+        where = (slice(None),) * number + (bins,)
+        arrays = (self.values, self.variances)
+        return not any(array[where].any() for array in arrays if array is not None)
+
+    def _flow_sides(self, number: int) -> tuple[bool, bool]:
+        axis = self.axes[number]
+        if axis.is_bare:
+            return False, False
+        if axis.is_labelled:
+            return not self.is_empty_at(number, 0), not self.is_empty_at(number, -1)
+        under, over = np.isfinite(axis.edges[[0, -1]]) & axis.has_flow
+        return bool(under), bool(over)
+
+
+def check_variances(variances: Floats | None, owner: str) -> None:
+    """Refuse negative variances. NaN passes: it says that no error is known."""
+    if variances is not None and (variances < 0).any():
+        index = tuple(np.argwhere(variances < 0)[0].tolist())
+        raise InvalidValueError(
+            f"{owner} has the negative variance {variances[index]} in bin "
+            f"{list(index)}. Correct it, or set it to NaN if it is not known."
+        )
