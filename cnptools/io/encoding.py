@@ -13,6 +13,7 @@ from uproot.writing import identify
 from cnptools.spectra.axes import Floats, bin_centres
 from cnptools.spectra.grids import Axis, Histogram
 
+_MAX_TITLE_LENGTH = 1000  # The title is repeated in the key, which must fit in 32 kB.
 _BUILDERS = {1: identify.to_TH1x, 2: identify.to_TH2x, 3: identify.to_TH3x}
 
 
@@ -25,7 +26,7 @@ def to_root(histogram: Histogram, title: str) -> Any:
     }
     return _BUILDERS[len(histogram.axes)](
         fName=None,
-        fTitle=valid_text(title),
+        fTitle=valid_text(title)[:_MAX_TITLE_LENGTH],
         data=histogram.values.ravel(order="F"),
         fSumw2=None if variances is None else variances.ravel(order="F"),
         **axes,

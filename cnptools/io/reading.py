@@ -177,7 +177,7 @@ def _collect_all(
     request: _Request, source: Source, known: Labels, stacks: dict[str, Stack]
 ) -> list[str]:
     """Add every object of a file to its stack, and list those that cannot be."""
-    skipped = []
+    skipped = [f"{key}: stored, but not as a histogram" for key in source.inline_keys()]
     for key in source.all_keys():
         if source.refusal(key):
             skipped.append(f"{key}: {source.file.classname(key)}")

@@ -61,6 +61,11 @@ class Source:
         stored = [d.prefix + name for d in datasets for name in d.histogram_names]
         return stored + [key for key in self.file.classes if key not in owned]
 
+    def inline_keys(self) -> list[str]:
+        """The stored variables that have no histogram, and so cannot be stacked."""
+        datasets = [self._dataset(key) for key in self._record_keys]
+        return [d.prefix + name for d in datasets for name in d.inline_names]
+
     def _stored(self, key: str) -> tuple[StoredDataset, str] | None:
         if not self._record_keys:
             return None

@@ -114,6 +114,11 @@ class StoredDataset:
         """The variables that have histograms of their own."""
         return list(self._keys)
 
+    @property
+    def inline_names(self) -> list[str]:
+        """The variables that the record itself holds, such as strings."""
+        return [name for name, entry in self._entries.items() if "values" in entry]
+
     def find(self, key: str) -> str | None:
         """The variable of numbers that a key stands for, by its name or its escape."""
         name = key.removeprefix(self.prefix)

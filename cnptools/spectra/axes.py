@@ -17,6 +17,8 @@ Indices = NDArray[np.intp]
 # Edges often pass through single precision on their way into a ROOT file.
 _SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
 _DOUBLE_ROUNDING = 4 * float(np.finfo(np.float64).eps)
+# Edges made by adding up widths gather the rounding of every term.
+_SUM_ROUNDING = 1e4 * _DOUBLE_ROUNDING
 # Far from zero, single-precision rounding spans whole bins, so it needs a ceiling.
 _LARGEST_SHARE_OF_BIN = 1e-3
 
@@ -92,8 +94,10 @@ def bound_tolerances(low: Floats, high: Floats) -> Floats:
     narrowest = width[finite].min() if finite.any() else size.max(initial=0.0)
     width = np.where(finite, width, narrowest)
     # An inner edge of a regular axis inherits the rounding of the axis's two ends.
-    single = _SINGLE_ROUNDING * (size + (len(low) - 1) * narrowest)
-    double = _DOUBLE_ROUNDING * (size + width)
+    is_regular = (width / 2 < narrowest).all()
+    inherited = (_SINGLE_ROUNDING if is_regular else _SUM_ROUNDING) * (len(low) - 1)
+    single = _SINGLE_ROUNDING * size + inherited * narrowest
+    double = _DOUBLE_ROUNDING * size + _DOUBLE_ROUNDING * width
     tolerances: Floats = np.maximum(
         np.minimum(single, _LARGEST_SHARE_OF_BIN * width), np.minimum(double, width / 4)
     )

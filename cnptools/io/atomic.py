@@ -1,0 +1,111 @@
+"""Write a file so that it appears whole or not at all."""
+
+import os
+import secrets
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from cnptools.errors import CnpError, ExistingFileError, FileError, MissingFileError
+from cnptools.io.rootfile import PathLike, as_path
+
+
+def check_writable(path: PathLike, *, overwrite: bool) -> None:
+    """Raise now the error that writing would raise later. Nothing is left behind."""
+    path = as_path(path)
+    with _reporting_failure(path), _temporary(_checked_target(path, overwrite)):
+        pass
+
+
+@contextmanager
+def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
+    """A stream whose bytes become the file if the block ends without an error."""
+    path = as_path(path)
+    with _reporting_failure(path):
+        target = _checked_target(path, overwrite)
+        with _temporary(target) as temporary:
+            with temporary.open("r+b") as stream:
+                yield stream
+            # Opened anew, because whoever wrote to the stream may have closed it.
+            with temporary.open("r+b") as stream:
+                os.fsync(stream.fileno())
+            if overwrite:
+                temporary.replace(target)
+            else:
+                _publish_new(temporary, target, path)
+        _sync_folder(target.parent)
+
+
+def _checked_target(path: Path, overwrite: bool) -> Path:
+    """The file to write. A symbolic link is written through, and stays a link."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise MissingFileError(
+            f"Cannot write {path}: there is no folder {target.parent}. Create it first."
+        )
+    try:
+        mode = target.stat().st_mode
+    except FileNotFoundError:
+        return target
+    if not stat.S_ISREG(mode):
+        kind = "a folder" if stat.S_ISDIR(mode) else "not an ordinary file"
+        raise FileError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
+    if not overwrite:
+        raise _exists(path)
+    # A rename needs no permission on the file, but its owner meant to protect it.
+    if not os.access(target, os.W_OK):
+        raise FileError(f"Cannot write {path}: it is read-only. Choose another name.")
+    return target
+
+
+def _exists(path: Path) -> ExistingFileError:
+    return ExistingFileError(
+        f"{path} exists. Choose another name, or replace it with overwrite=True "
+        "(--overwrite on the command line)."
+    )
+
+
+@contextmanager
+def _temporary(target: Path) -> Iterator[Path]:
+    # The tempfile module would make it private, whatever the umask says.
+    temporary = target.with_name(f".cnptools-{secrets.token_hex(8)}.tmp")
+    temporary.touch(exist_ok=False)
+    try:
+        yield temporary
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _publish_new(temporary: Path, target: Path, path: Path) -> None:
+    try:
+        # Unlike a rename, a link fails if the name was taken in the meantime.
+        os.link(temporary, target)
+    except OSError:
+        if os.path.lexists(target):
+            raise _exists(path) from None
+        temporary.replace(target)  # This file system has no hard links.
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the new name survive a power cut, on the systems that can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def _reporting_failure(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except CnpError:
+        raise
+    except OSError as error:
+        raise FileError(
+            f"Cannot write {path}: {error.strerror or error}. "
+            "Check the name, and the folder's permissions and free space."
+        ) from error

@@ -1,0 +1,327 @@
+"""Reading files that uproot wrote, so that nothing here needs outside data."""
+
+import hist
+import numpy as np
+import pytest
+import uproot
+import xarray as xr
+from dayabay_data_official import get_path_data
+from uproot.writing import identify
+
+import cnptools as cnp
+
+
+def th1(values, edges=None, *, sumw2=None, flow=(0, 0), labels=(), **members):
+    """A TH1D. `labels` holds (bin number, text) pairs, in the order of setting."""
+    edges = np.arange(len(values) + 1.0) if edges is None else np.array(edges, float)
+    items = [identify.to_TObjString(text) for _, text in labels]
+    for item, (number, _) in zip(items, labels, strict=True):
+        item.bases[0].members["@fUniqueID"] = number
+    axis = identify.to_TAxis(
+        *("xaxis", "", len(values), edges[0], edges[-1], edges),
+        fLabels=identify.to_THashList(items) if items else None,
+        fBits2=members.pop("fBits2", 0),
+    )
+    data = np.array([flow[0], *values, flow[1]], float)
+    sumw2 = None if sumw2 is None else np.array([0, *sumw2, 0], float)
+    return identify.to_TH1x(None, "", data, 0, 0, 0, 0, 0, sumw2, axis, **members)
+
+
+def labelled(contents, **options):
+    return th1(list(contents.values()), labels=list(enumerate(contents, 1)), **options)
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(objects, name="file.root"):
+        path = tmp_path / name
+        path.parent.mkdir(exist_ok=True)
+        with path.open("w+b") as stream, uproot.recreate(stream) as file:
+            file.update(objects)
+        return path
+
+    return write
+
+
+def test_placeholders_become_dimensions_in_natural_order(write):
+    objects = {
+        f"{kind}/d{n}": th1([n, 2 * n]) for kind in ("on", "off") for n in (10, 2)
+    }
+    ds = cnp.read_root(
+        write(objects), {"on": "on/{detector}", "off": "/off/{detector}"}, axes="energy"
+    )
+    assert list(ds) == ["on", "off"]
+    assert ds.on.dims == ("detector", "energy")
+    assert ds.detector.values.tolist() == ["d2", "d10"]
+    assert ds.off.values.tolist() == [[2, 4], [10, 20]]
+    assert ds.energy.values.tolist() == [0.5, 1.5]
+    assert ds.energy_low.values.tolist() == [0, 1]
+    assert ds.on.attrs == {}
+
+
+def test_earlier_placeholders_are_greedy_and_none_crosses_a_directory(write):
+    path = write({"a_b_AD1": th1([1]), "sub_dir/c_AD1": th1([2]), "note_AD1": "text"})
+    ds = cnp.read_root(path, {"h": "{source}_{detector}"})
+    assert (ds.source.item(), ds.detector.item()) == ("a_b", "AD1")
+
+
+def test_a_repeated_placeholder_has_one_label(write, tmp_path):
+    for run in "12":
+        objects = {f"{a}/h{b}_{run}": th1([int(run)]) for a, b in ("aa", "bb", "ab")}
+        write(objects | {"a/ha_3": th1([9])}, f"run{run}/data_{run}.root")
+    write({"a/ha_1": th1([9])}, "run1/data_2.root")
+    ds = cnp.read_root(tmp_path / "run{r}/data_{r}.root", {"h": "{d}/h{d}_{r}"})
+    assert ds.h.dims == ("r", "d", "x")
+    assert ds.h.values[..., 0].tolist() == [[1, 1], [2, 2]]
+
+
+def test_braces_that_exist_as_written_are_literal(write):
+    objects = {"p_{T}": th1([1]), "p_x": th1([2]), "q_{T}_a_1": th1([3])}
+    path = write(objects, "{x}.root")
+    write(objects, "other.root")
+    ds = cnp.read_root(path, {"pt": "p_{T}", "qt": "q_{T}_{detector}"})
+    assert ds.pt.values.tolist() == [1]
+    assert ds.qt.dims == ("detector", "x")
+    assert ds.detector.item() == "a_1"
+
+
+@pytest.mark.parametrize("name", ["a::b.root", "x.root:y.root", "q[1].root", "*.root"])
+def test_awkward_names_open(write, tmp_path, name):
+    write({"a:b": th1([9])}, "q1.root")
+    path = write({"a:b": th1([1])}, name)
+    write({"a:b": th1([2])}, f"z_{name}")
+    assert cnp.read_root(str(path), {"h": "a:b"}).h.item() == 1
+    assert cnp.read_root(tmp_path / f"{{p}}_{name}", {"h": "a:b"}).h.item() == 2
+
+
+def test_absent_combinations_are_an_error_or_masked(write, tmp_path):
+    write({"a": th1([1]), "b": th1([2], sumw2=[5])}, "p1.root")
+    write({"a": th1([-3])}, "p2.root")
+    write({"note": "no data"}, "p3.root")
+    request = tmp_path / "p{period}.root", {"h": "{detector}"}
+    with pytest.raises(KeyError, match=r"3 of the 6.*'b' in .*p2.root.*mask"):
+        cnp.read_root(*request)
+    ds = cnp.read_root(*request, missing="mask").squeeze("x")
+    np.testing.assert_array_equal(ds.h, [[1, 2], [-3, np.nan], [np.nan] * 2])
+    np.testing.assert_array_equal(ds.h_variance, [[1, 5], [3, np.nan], [np.nan] * 2])
+
+
+def test_variables_must_agree_on_the_labels_of_a_placeholder(write):
+    path = write({"on/a": th1([1]), "on/b": th1([2]), "off/a": th1([3])})
+    with pytest.raises(cnp.CnpError, match="'off/b'"):
+        cnp.read_root(path, {"on": "on/{d}", "off": "off/{d}"})
+
+
+def test_an_unreadable_object_is_not_masked_as_absent(write):
+    path = write({"on/a": th1([1]), "on/b": th1([2]), "off/a": th1([3]), "off/b": "?"})
+    with pytest.raises(cnp.CnpError, match=r"'off/b'.* TObjString"):
+        cnp.read_root(path, {"on": "on/{d}", "off": "off/{d}"}, missing="mask")
+
+
+def test_labels_go_by_bin_number_and_stay_strings(write):
+    path = write({"h": th1([1, 2, 3], labels=[(3, "1_0"), (2, "02"), (1, "01")])})
+    ds = cnp.read_root(path, axes="detector")
+    assert ds.h.to_series().to_dict() == {"01": 1, "02": 2, "1_0": 3}
+    assert "detector_low" not in ds.coords
+
+
+def test_labelled_axes_and_placeholders_meet_by_label(write):
+    path = write(
+        {
+            "one": labelled({"b": 2, "a": 1}),
+            "two": labelled({"a": 10, "b": 20}, sumw2=[3, 4]),
+            "short": labelled({"a": 5}),
+            "s/a": th1([100]),
+            "s/b": th1([200]),
+        }
+    )
+    ds = cnp.read_root(
+        path, {"one": "one", "two": "two", "s": "s/{d}"}, axes={"one": "d", "two": "d"}
+    )
+    assert ds.d.values.tolist() == ["b", "a"]
+    assert (ds.one + ds.two + ds.s).values.tolist() == [[222], [111]]
+    assert ds.two_variance.values.tolist() == [4, 3]
+    request = path, {"one": "one", "short": "short"}
+    with pytest.raises(cnp.CnpError, match=r"'short'.*lacks the labels \['b'\]"):
+        cnp.read_root(*request, axes="d")
+    masked = cnp.read_root(*request, axes="d", missing="mask")
+    np.testing.assert_array_equal(masked.short, [np.nan, 5])
+
+
+def test_partial_labels_leave_the_bins_and_spare_bins_go(write):
+    path = write(
+        {
+            "partial": th1([1, 0], labels=[(1, "a")]),
+            "grown": th1([1, 0], labels=[(1, "a")], fBits2=3),
+        }
+    )
+    ds = cnp.read_root(path, axes={"partial": "p", "grown": "g"})
+    assert ds.p_label.values.tolist() == ["a", ""]
+    assert ds.p_high.values.tolist() == [1, 2]
+    assert ds.g.values.tolist() == ["a"]
+
+
+def test_flow_is_recorded_or_read(write):
+    path = write(
+        {
+            "h/a": th1([1], flow=(2, 4)),
+            "h/b": th1([1], flow=(0, 8)),
+            "l/a": labelled({"p": 1}),
+            "l/b": labelled({"p": 2}, flow=(7, 0)),
+            "cancelled": th1([1], flow=(-1, 1)),
+        }
+    )
+    variables = {"h": "h/{d}", "l": "l/{d}", "cancelled": "cancelled"}
+    ds = cnp.read_root(path, variables)
+    assert [ds[name].flow_left_out for name in variables] == [14, 7, 0]
+    ds = cnp.read_root(path, variables, flow=True)
+    assert ds.h.values.tolist() == [[2, 1, 4], [0, 1, 8]]
+    assert ds.x_low.values.tolist() == [-np.inf, 0, 1]
+    assert ds.l.sel(x1="(underflow)").values.tolist() == [0, 7]
+    assert ds.h.attrs == ds.l.attrs == {}
+
+
+def test_variances_stay_with_their_bins_in_three_dimensions(write):
+    histogram = hist.Hist.new.Reg(4, 0, 4).Reg(3, 0, 3).Reg(2, 0, 2).Weight()
+    values = np.arange(24.0).reshape(4, 3, 2)
+    histogram[...] = np.stack([values, values**2], axis=-1)
+    ds = cnp.read_root(write({"h": histogram}), axes=("a", "b"))
+    assert ds.h.dims == ("a", "b", "z")
+    np.testing.assert_array_equal(ds.h, values)
+    np.testing.assert_array_equal(ds.h_variance, values**2)
+
+
+def test_binnings_equal_up_to_rounding_share_a_dimension(write):
+    path = write(
+        {
+            "a": th1([1, 2], [0, 0.3e-9, 1e-9]),
+            "b": th1([1, 2], np.float32([0, 0.3e-9, 1e-9])),
+            "c": th1([1, 2], [0, 0.5e-9, 1e-9]),
+            "x": th1([1]),
+        }
+    )
+    ds = cnp.read_root(path)
+    assert [ds[name].dims for name in "abcx"] == [("x1",), ("x1",), ("x2",), ("x3",)]
+    with pytest.raises(cnp.CnpError, match=r"'energy' differ: 'a'.*3e-10.*'c'.*5e-10"):
+        cnp.read_root(path, {"a": "a", "c": "c"}, axes="energy")
+
+
+def test_the_newest_cycle_is_read_unless_one_is_named(write):
+    path = write([("h", th1([1])), ("h", th1([2]))])
+    assert cnp.read_root(path).h.item() == 2
+    assert cnp.read_root(path, {"h": "h;1"}).h.item() == 1
+
+
+def test_a_whole_file_lists_what_it_skips(write):
+    profile = (
+        hist.Hist.new.Reg(2, 0, 2).Mean().fill([0.5] * 2 + [1.5] * 2, sample=range(4))
+    )
+    path = write(
+        {"d/h": th1([1]), "note": "text", "p": profile, "bad": th1([1], sumw2=[-1])}
+    )
+    with pytest.warns(cnp.CnpWarning, match="'bad'.*negative variance"):
+        ds = cnp.read_root(path)
+    assert list(ds) == ["d/h"]
+    assert ds.skipped.splitlines()[:2] == ["note: TObjString", "p: TProfile"]
+    with pytest.raises(TypeError, match="TProfile, which holds means"):
+        cnp.read_root(path, {"p": "p"})
+
+
+def test_an_unknown_variance_stays_unknown(write):
+    ds = cnp.read_root(write({"h": th1([1, 2], sumw2=[np.nan, 3], fBinStatErrOpt=1)}))
+    np.testing.assert_array_equal(ds.h_variance, [np.nan, 3])
+    assert ds.h.attrs == {"error_option": "poisson"}
+
+
+@pytest.mark.parametrize(
+    ("variables", "options", "message"),
+    [
+        ({"h": "spectrun"}, {}, "No key matches 'spectrun'.*nearest are 'spectrum'"),
+        ({"h": "spec_{d}"}, {"missing": "mask"}, "No key matches"),
+        ({"h": "mixed"}, {}, "nearest are 'mixed/"),
+        ({"h": "mixed/{d}"}, {}, "Cannot stack"),
+        ({"h": "twice"}, {}, r"duplicate labels, \['a'\]"),
+        ({"h": "spectrum"}, {"axes": ("a", "b")}, "only 1"),
+        ({"h": "spectrum"}, {"axes": {"g": "a"}}, "variable 'g'"),
+        ({"h": "spectrum"}, {"axes": "h"}, "'h' is needed"),
+        ({"h": "spectrum"}, {"axes": 3}, "axes must be"),
+        ({"h": "spec{e}"}, {"axes": "e"}, "repeats"),
+        ({"h": "spectrum", "h_variance": "spectrum"}, {}, "both a variable"),
+        ({"h": "spectrum"}, {"missing": "skip"}, "missing must be"),
+        (["spectrum"], {}, "must map names to keys"),
+    ],
+)
+def test_bad_requests_name_their_cause(write, variables, options, message):
+    path = write(
+        {
+            "spectrum": th1([1], sumw2=[2]),
+            "twice": th1([1, 2], labels=[(1, "a"), (2, "a")]),
+            "mixed/a": th1([1]),
+            "mixed/b": hist.Hist.new.Reg(1, 0, 1).Reg(1, 0, 1).Double(),
+        }
+    )
+    with pytest.raises(cnp.CnpError, match=message):
+        cnp.read_root(path, variables, **options)
+
+
+def test_files_that_cannot_be_read_give_our_errors(write, tmp_path):
+    whole = write({"h": th1([1])}).read_bytes()
+    for content, message in [
+        (b"", "is empty"),
+        (b"energy,counts", "not a ROOT file"),
+        (whole[:50], "cut short"),
+        (whole[:-20], "cut short"),
+    ]:
+        (tmp_path / "bad.root").write_bytes(content)
+        with pytest.raises(cnp.CnpError, match=message):
+            cnp.read_root(tmp_path / "bad.root")
+    for path, message in [
+        (tmp_path / "fiel.root", "no file.*nearest are 'file.root'"),
+        (tmp_path / "run{n}.root", "No file matches"),
+        (tmp_path, "Cannot read"),
+        (write({}, "empty.root"), "no keys"),
+        (None, "must be a string"),
+    ]:
+        with pytest.raises(cnp.CnpError, match=message):
+            cnp.read_root(path)
+
+
+def test_a_changed_byte_in_a_histogram_gives_an_error_or_the_right_numbers(write):
+    path = write({"h": th1(np.arange(100))})
+    expected, whole = cnp.read_root(path), path.read_bytes()
+    with uproot.open(path) as file:
+        key = file.key("h")
+    refused = 0
+    for place in range(key.fSeekKey + key.fKeylen, key.fSeekKey + key.fNbytes, 5):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
+        try:
+            xr.testing.assert_identical(cnp.read_root(path), expected)
+        except cnp.CnpError:
+            refused += 1
+    assert refused
+
+
+def test_daya_bay_counts():
+    folder = get_path_data("root")
+    ds = cnp.read_root(
+        folder / "dayabay_dataset/dayabay_ibd_spectra_{period}.root",
+        {"counts": "ibd_spectrum_{detector}"},
+        axes="energy",
+        missing="mask",
+    )
+    edges = np.loadtxt(folder / "parameters/final_erec_bin_edges.tsv", skiprows=1)
+    counts = cnp.rebin(ds, energy=edges).counts
+    assert counts.sizes == {"period": 3, "detector": 8, "energy": 26}
+    assert (counts.count(), counts.sum(), counts.min()) == (546, 5_546_118, 36)
+    assert counts.sel(period="7AD", detector="AD11").isnull().all()
+
+
+def test_daya_bay_flux_and_matrix():
+    folder = get_path_data("root")
+    flux = cnp.read_root(folder / "reactor_antineutrino_spectra_hm.root", {"f": "{i}"})
+    assert flux.i.values.tolist() == ["Pu239", "Pu241", "U235", "U238"]
+    path = folder / "detector_iav_matrix.root"
+    matrix = cnp.read_root(path, {"iav": "iav_matrix"}, axes="energy").iav
+    assert matrix.sizes == {"energy": 240, "energy_2": 240}
+    # Each column shares out the events of one deposited energy.
+    np.testing.assert_allclose(matrix.sum("energy")[30:], 1, rtol=1e-6)
