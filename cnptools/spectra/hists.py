@@ -62,9 +62,9 @@ def to_hist(array: xr.DataArray, variance: ArrayLike | None = None) -> hist.Hist
     if variance is not None:
         variances = _matched_variances(array, variance)
         check_variances(variances, owner)
-        histogram[...] = np.stack(
-            [contents, spread(variances, placements)[present]], -1
-        )
+        view = np.asarray(histogram.view(flow=True))
+        view["value"] = contents
+        view["variance"] = spread(variances, placements)[present]
         return histogram
     histogram.view(flow=True)[...] = contents
     if (values < 0).any():

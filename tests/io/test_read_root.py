@@ -213,8 +213,9 @@ def test_the_newest_cycle_is_read_unless_one_is_named(write):
 
 
 def test_a_whole_file_lists_what_it_skips(write):
-    profile = (
-        hist.Hist.new.Reg(2, 0, 2).Mean().fill([0.5] * 2 + [1.5] * 2, sample=range(4))
+    axis = identify.to_TAxis("xaxis", "", 1, 0.0, 1.0)
+    profile = identify.to_TProfile(
+        None, "", np.ones(3), *[0] * 7, *np.ones((3, 3)), axis
     )
     path = write(
         {"d/h": th1([1]), "note": "text", "p": profile, "bad": th1([1], sumw2=[-1])}
