@@ -1,0 +1,70 @@
+"""Running the user's file, and telling them what went wrong in it."""
+
+import os
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+
+import cnptools as cnp
+from cnptools.errors import InvalidValueError, MissingFileError
+
+
+def load_analysis(path: Path) -> "cnp.Analysis":
+    """Run a file as Python would, but not as `__main__`, and return its `analysis`."""
+    if not path.is_file():
+        raise MissingFileError(f"There is no file {path}.")
+    if path.suffix == ".root":
+        raise InvalidValueError(
+            f"{path} is a ROOT file. Give a Python file that reads it and defines `analysis`."
+        )
+    sys.path.insert(0, str(path.resolve().parent))
+    sys.argv[:] = [str(path)]
+    try:
+        analysis = runpy.run_path(str(path.resolve())).get("analysis")
+    except SystemExit as stop:
+        raise InvalidValueError(f"{path} exited before its end: {stop.code}") from None
+    if not isinstance(analysis, cnp.Analysis):
+        found = "none" if analysis is None else f"a {type(analysis).__name__}"
+        raise InvalidValueError(
+            f"{path} must define `analysis = cnp.Analysis(model, data)` at its top level, "
+            f"but has {found}."
+        )
+    return analysis
+
+
+def explain(error: Exception, path: Path) -> str | None:
+    """An error with the lines of the user's file that led to it, or None if none did."""
+    script = str(path.resolve())
+    if isinstance(error, SyntaxError):
+        return "\n" + "".join(traceback.format_exception_only(error)).rstrip()
+    frames = [
+        f for f in traceback.extract_tb(error.__traceback__) if f.filename == script
+    ]
+    if not frames:
+        return None
+    kind = "" if isinstance(error, cnp.CnpError) else f"{type(error).__name__}: "
+    lines = [f"  {path}, line {frame.lineno}: {frame.line}" for frame in frames[-3:]]
+    return "\n".join([f"{kind}{error}", *lines])
+
+
+def report(kind: str, text: str) -> None:
+    """Print a warning or an error, with any control character in it spelled out."""
+    safe = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    print(f"cnptools: {kind}: {safe}", file=sys.stderr)
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Keep standard output free, also of what compiled code and child processes print."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -1,0 +1,53 @@
+"""Array types and index helpers of the engine.
+
+A value has the shape (elements, lanes). A lane is one problem of a batch, and lanes are
+the innermost axis so that they fill the processor's vector registers. A value that is
+the same in every lane may have a single one.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def filled(values: ArrayLike, size: int, lanes: int) -> Floats:
+    """Broadcast to a contiguous array of the full shape, which kernels need."""
+    array = np.asarray(values, dtype=np.float64)
+    if array.shape != (size, lanes):
+        array = np.broadcast_to(array, (size, lanes))
+    return np.ascontiguousarray(array)
+
+
+def row_entries(starts: Indices, rows: Indices) -> tuple[Indices, Indices]:
+    """List the entries of some rows of a compressed matrix, row after row.
+
+    Returns, for each entry, its position in `rows` and its position in the matrix.
+    """
+    lengths = starts[rows + 1] - starts[rows]
+    owners = np.repeat(np.arange(rows.size), lengths)
+    shifts = starts[rows] - (np.cumsum(lengths) - lengths)
+    return owners, np.arange(owners.size) + shifts[owners]
+
+
+def row_starts(rows: Indices, n_rows: int) -> Indices:
+    """Find where each row begins among entries that are sorted by row."""
+    starts = np.zeros(n_rows + 1, dtype=np.int64)
+    np.cumsum(np.bincount(rows, minlength=n_rows), out=starts[1:])
+    return starts
+
+
+def chain(first: Floats, second: Floats) -> Floats:
+    """Multiply as the chain rule needs: zero times anything, even NaN, is zero.
+
+    A branch that `where` does not take, or a bin that is left out, may hold any value.
+    """
+    product = first * second
+    undefined = np.isnan(product)
+    if undefined.any():
+        product[undefined & ((first == 0) | (second == 0))] = 0.0
+    return product

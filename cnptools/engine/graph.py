@@ -1,0 +1,199 @@
+"""The tape: a graph of operations on flat vectors, and its evaluation.
+
+Shapes are gone by the time an operation is recorded. Indexing, broadcasting, sums and
+products with constants are all `Linear`, so only five kinds of operation remain.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from cnptools.engine.arrays import Floats, filled
+
+Function = Callable[..., Any]
+
+# Their results are piecewise constant, so no derivative passes through them.
+STEPWISE: frozenset[Function] = frozenset(
+    {
+        *(np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal),
+        *(np.logical_and, np.logical_or, np.logical_xor, np.logical_not),
+        *(np.isfinite, np.isinf, np.isnan, np.signbit),
+        *(np.sign, np.heaviside, np.floor, np.ceil, np.trunc, np.rint),
+        np.floor_divide,
+    }
+)
+
+
+class Node:
+    """A vector of `size` elements. It is `active` if derivatives pass through it."""
+
+    def __init__(self, size: int, sources: Sequence["Node"] = ()) -> None:
+        self.size = size
+        self.sources = tuple(sources)
+        self.active: bool = any(source.active for source in sources)
+        # Where the elements are absent: filled in on demand by `gaps.gaps_of`.
+        self.gaps: Node | None = None
+
+    def compute(self, *values: Floats) -> Floats:
+        """Compute the node from the values of its sources."""
+        raise LookupError("no value was given for an input of the graph")
+
+
+class Input(Node):
+    """Values that each lane brings: the parameters, or data.
+
+    The parameters are the one input with a `start`, at which tracing takes place.
+    """
+
+    def __init__(self, size: int, start: Floats | None = None) -> None:
+        super().__init__(size)
+        self.start = start
+        self.active = start is not None
+
+
+class Constant(Node):
+    """Values that never change. A single value stands for a vector of any size."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values: Floats = np.array(values, dtype=np.float64).reshape(-1, 1)
+        super().__init__(len(self.values))
+
+    def compute(self, *values: Floats) -> Floats:
+        return self.values
+
+
+class Elementwise(Node):
+    """A function applied element by element."""
+
+    def __init__(self, function: Function, sources: Sequence[Node]) -> None:
+        sizes = [source.size for source in sources if not isinstance(source, Constant)]
+        super().__init__(sizes[0], sources)
+        self.function = function
+        self.active = self.active and function not in STEPWISE
+
+    def compute(self, *values: Floats) -> Floats:
+        return np.asarray(self.function(*values), dtype=np.float64)
+
+
+class Linear(Node):
+    """An offset plus a constant sparse matrix times each source."""
+
+    def __init__(self, matrices: Mapping[Node, csr_array], offset: Floats) -> None:
+        super().__init__(offset.size, list(matrices))
+        self.matrices = dict(matrices)
+        self.offset = offset
+
+    def compute(self, *values: Floats) -> Floats:
+        total = self.offset[:, None]
+        for matrix, value in zip(self.matrices.values(), values, strict=True):
+            total = matrix @ value + total
+        return total
+
+
+class Contraction(Node):
+    """A stack of constant dense matrices (b, i, j) times a source laid out (b, j, k)."""
+
+    def __init__(self, matrices: Floats, source: Node) -> None:
+        stack, rows, columns = matrices.shape
+        self.repeats = source.size // (stack * columns)
+        super().__init__(stack * rows * self.repeats, [source])
+        self.matrices = matrices
+
+    def compute(self, *values: Floats) -> Floats:
+        return stacked_product(self.matrices, values[0])
+
+
+class Opaque(Node):
+    """A function of whole vectors that can only be called, one lane at a time.
+
+    `precision` is the relative rounding error of its results.
+    """
+
+    def __init__(
+        self, function: Function, sources: Sequence[Node], size: int, precision: float
+    ) -> None:
+        super().__init__(size, sources)
+        self.function = function
+        self.precision = precision
+
+    def compute(self, *values: Floats) -> Floats:
+        lanes = max(value.shape[1] for value in values)
+        arguments = [filled(value, len(value), lanes) for value in values]
+        result = np.empty((self.size, lanes))
+        for lane in range(lanes):
+            result[:, lane] = self.function(*(each[:, lane] for each in arguments))
+        return result
+
+
+def stacked_product(matrices: Floats, values: Floats) -> Floats:
+    """Multiply in BLAS, which takes the lanes as further columns."""
+    stack, _, columns = matrices.shape
+    product: Floats = matrices @ values.reshape(stack, columns, -1)
+    return product.reshape(-1, values.shape[1])
+
+
+def identity(values: Floats) -> Floats:
+    """Mark a node that is kept as it is: neither folded nor fused with its users."""
+    return values
+
+
+def apply(function: Function, *sources: Node) -> Node:
+    """Record an elementwise function, or compute it now if nothing in it can change."""
+    constants = [source.values for source in sources if isinstance(source, Constant)]
+    if len(constants) == len(sources):
+        with np.errstate(all="ignore"):
+            return Constant(function(*constants))
+    return Elementwise(function, sources)
+
+
+def ordered(
+    roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False
+) -> list[Node]:
+    """List what the roots need, sources first, leaving out where `stop` holds."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    # A loop, since a model written with a Python loop is deeper than the call stack.
+    pending = [(root, False) for root in roots]
+    while pending:
+        node, ready = pending.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen and not stop(node):
+            seen.add(node)
+            pending.append((node, True))
+            pending.extend((source, False) for source in node.sources)
+    return order
+
+
+class Evaluation:
+    """The values of nodes for given inputs, each computed once and only if asked for."""
+
+    def __init__(self, inputs: Mapping[Node, Floats]) -> None:
+        self.inputs = dict(inputs)
+        self.lanes = max((value.shape[1] for value in inputs.values()), default=1)
+        self._values = dict(inputs)
+
+    def __getitem__(self, node: Node) -> Floats:
+        values = self._values
+        if node not in values:
+            with np.errstate(all="ignore"):
+                for step in ordered([node], values.__contains__):
+                    values[step] = step.compute(*[values[s] for s in step.sources])
+        return values[node]
+
+    def replace(self, node: Node, values: Floats) -> "Evaluation":
+        """Start again with other values for one input."""
+        return Evaluation({**self.inputs, node: values})
+
+
+def value_at_start(node: Node) -> Floats:
+    """Evaluate a node that depends on the parameters alone, at their start."""
+    starts: dict[Node, Floats] = {
+        each: each.start[:, None]
+        for each in ordered([node])
+        if isinstance(each, Input) and each.start is not None
+    }
+    return Evaluation(starts)[node][:, 0]

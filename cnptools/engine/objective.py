@@ -1,0 +1,226 @@
+"""A chi-square as a sum of terms on a graph, with its gradient and curvature."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from cnptools.engine import kernels
+from cnptools.engine.arrays import EPSILON, Floats, Indices, Mask, chain, filled
+from cnptools.engine.assembly import Assembler
+from cnptools.engine.derivatives import adjoints, plan_stages, point_at
+from cnptools.engine.differences import DifferenceStage, Variables, probe
+from cnptools.engine.graph import Evaluation, Node, Opaque, ordered
+from cnptools.engine.pattern import Pattern
+from cnptools.engine.stages import ElementwiseStage, Point, Product, Stage
+from cnptools.engine.structure import Structure
+from cnptools.engine.tracer import Traced, recorded
+
+Data = Mapping[Node, Floats]
+
+# A prediction that misses its target by this share is far from it.
+_FAR = 0.25
+
+
+@dataclass(frozen=True)
+class Term:
+    """The sum of `formula(prediction, nominal)` over the elements that are `used`.
+
+    `nominal` is the prediction that the formula takes its variance from, most often
+    the same node. Both are made by `identity`, and `target` is what they aim at.
+    """
+
+    formula: Callable[[Any, Any], Any]
+    prediction: Node
+    nominal: Node
+    target: Node
+    used: Node
+
+    def record(self, prediction: Node, nominal: Node) -> Node:
+        """Record the formula on other nodes than the term's own."""
+        expected = Traced.flat(prediction)
+        variance_from = expected if nominal is prediction else Traced.flat(nominal)
+        with np.errstate(all="ignore"):
+            value = self.formula(expected, variance_from)
+        return recorded(np.where(Traced.flat(self.used), value, 0.0)).node
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The objective around a point, to second order.
+
+    `scale` is the diagonal of the scoring curvature, which is never negative. `unit`
+    is the change of the objective that matters, and `noise` its rounding error.
+    """
+
+    gradient: Floats
+    curvature: Floats
+    scale: Floats
+    unit: Floats
+    noise: Floats
+
+    def take(self, lanes: Indices) -> "Quadratic":
+        return Quadratic(*(getattr(self, f.name).take(lanes, -1) for f in fields(self)))
+
+
+def take_lanes(data: Data, lanes: Indices) -> dict[Node, Floats]:
+    """Select lanes of the inputs."""
+    return {node: values.take(lanes, axis=1) for node, values in data.items()}
+
+
+class Objective:
+    """The function to minimise. It holds no values: those come with each call.
+
+    `probed` has the patterns found so far for the opaque nodes, and `stretch` scales
+    their finite differences.
+    """
+
+    def __init__(
+        self,
+        variables: Variables,
+        terms: Sequence[Term],
+        probed: Mapping[Node, Sequence[Pattern]] | None = None,
+        stretch: float = 1.0,
+    ) -> None:
+        self.variables = variables
+        self.terms = tuple(terms)
+        self.probed = dict(probed or {})
+        self._stretch = stretch
+        self.contributions = [t.record(t.prediction, t.nominal) for t in self.terms]
+        roots = [node for node in self.contributions if node.active]
+        self._stages = plan_stages(roots, variables.node, self._difference_stage)
+        patterns = [self._stages[root].pattern for root in roots]
+        self.structure = Structure(patterns, variables.node.size)
+        self._assembler = Assembler(self.structure)
+
+    def _difference_stage(self, node: Opaque, leaf: Stage) -> Stage:
+        if node not in self.probed:
+            assert self.variables.node.start is not None
+            near_start = self.variables.generic_point(
+                self.variables.node.start[:, None]
+            )
+            self.probed[node] = [probe(node, self.variables, near_start)]
+        return DifferenceStage(
+            node, leaf, self.variables, self.probed[node], self._stretch
+        )
+
+    def with_terms(self, terms: Sequence[Term]) -> "Objective":
+        return Objective(self.variables, terms, self.probed, self._stretch)
+
+    def stretched(self, stretch: float) -> "Objective":
+        return Objective(self.variables, self.terms, self.probed, stretch)
+
+    def probed_at(self, x: Floats) -> "Objective | None":
+        """Widen the patterns of the opaque nodes, if at x they prove too narrow."""
+        probed = {
+            node: [*patterns, probe(node, self.variables, x)]
+            for node, patterns in self.probed.items()
+        }
+        for node, (*_, latest) in probed.items():
+            known = self._stages[node].pattern.matrix()
+            if (known + latest.matrix()).nnz > known.nnz:
+                return Objective(self.variables, self.terms, probed, self._stretch)
+        return None
+
+    @property
+    def lane_size(self) -> int:
+        """Roughly how many numbers the work on one lane holds at a time."""
+        values = sum(node.size for node in ordered(self.contributions))
+        jacobians = sum(stage.pattern.size for stage in self._stages.values())
+        return 3 * values + jacobians + 4 * self.structure.entries
+
+    def reach(self, term: int, elements: Mask) -> Mask:
+        """Which variables act on any of some elements of a term, in each lane."""
+        stage = self._stages.get(self.contributions[term])
+        if stage is None:
+            return np.zeros((self.variables.node.size, elements.shape[1]), dtype=bool)
+        return np.asarray(stage.pattern.matrix().T @ elements.astype(np.float64) > 0)
+
+    def evaluate(self, x: Floats, data: Data) -> Evaluation:
+        return Evaluation({**data, self.variables.node: x})
+
+    def value(self, values: Evaluation) -> Floats:
+        """The objective in each lane, or infinity where it is not defined."""
+        with np.errstate(all="ignore"):
+            total = sum(
+                (_sums(values[node]) for node in self.contributions), np.zeros(1)
+            )
+        return np.where(np.isfinite(total), total, np.inf)
+
+    def expand(self, values: Evaluation, exact: Mask) -> Quadratic:
+        """Expand around a point, with the exact Hessian in the lanes that ask for it.
+
+        The others get the scoring curvature JᵀWJ, which copes better with a poor start.
+        """
+        lanes, size = values.lanes, self.variables.node.size
+        point = point_at(values)
+        curvature = np.zeros((self.structure.entries, lanes))
+        scale = np.zeros((size, lanes))
+        weight, noise = np.zeros(lanes), np.zeros(lanes)
+        seeds = {n: np.ones((n.size, lanes)) for n in self.contributions if n.active}
+        with np.errstate(all="ignore"):
+            found = adjoints(self._stages, point, seeds)
+            for term, slope, product in self._scoring(point):
+                pattern, squares = product.left, np.square(product.left_values)
+                kernels.add_scaled(
+                    scale, pattern.columns, product.weights, pattern.rows, squares
+                )
+                weight += _sums(chain(product.weights, np.square(values[term.target])))
+                noise += _sums(np.abs(chain(slope, values[term.prediction])))
+                if not exact.all():
+                    weights = np.where(exact, 0.0, product.weights)
+                    self._assembler.add(curvature, replace(product, weights=weights))
+            if exact.any():
+                for node, stage in self._stages.items():
+                    if node in found:
+                        adjoint = np.where(exact, found[node], 0.0)
+                        for product in stage.curvature(point, adjoint):
+                            self._assembler.add(curvature, product)
+        gradient = filled(found.get(self.variables.node, 0.0), size, lanes)
+        magnitude = np.abs(self.value(values))
+        # One unit of chi-square, unless the data are so slight that they never reach it.
+        unit = np.where(weight > 0, np.minimum(weight + magnitude, 1.0), 1.0)
+        return Quadratic(
+            gradient, curvature, scale, unit, 4 * EPSILON * (noise + magnitude)
+        )
+
+    def _scoring(self, point: Point) -> Iterator[tuple[Term, Floats, Product]]:
+        """For each term, its slope in the prediction and its scoring curvature.
+
+        Far from the target the weight is the secant, with which one step takes a lone
+        bin to its target from any distance. For Poisson that is Fisher's scoring.
+        """
+        values = point.values
+        for term, node in zip(self.terms, self.contributions, strict=True):
+            stage = self._stages.get(node)
+            if (
+                not isinstance(stage, ElementwiseStage)
+                or term.prediction not in stage.first
+            ):
+                continue
+            slope = sum(
+                (values[each] for each in stage.first.values()), np.zeros((1, 1))
+            )
+            bend = stage.second.get((term.prediction, term.prediction))
+            weights = np.zeros((1, 1)) if bend is None else values[bend]
+            if bend is None or bend.active:
+                prediction, target = values[term.prediction], values[term.target]
+                secant = slope / (prediction - target)
+                far = np.abs(prediction - target) > _FAR * np.abs(target)
+                weights = np.where(
+                    far & (prediction > 0) & (secant > 0), secant, weights
+                )
+            weights = np.where((weights > 0) & (weights < np.inf), weights, 0.0)
+            weights = filled(weights, node.size, values.lanes)
+            leaf = stage.leaves[term.prediction]
+            jacobian = point.jacobian(leaf)
+            yield (
+                term,
+                slope,
+                Product(leaf.pattern, jacobian, weights, leaf.pattern, jacobian),
+            )
+
+
+def _sums(values: Floats) -> Floats:
+    return np.asarray(values.sum(axis=0))

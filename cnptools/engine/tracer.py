@@ -1,0 +1,205 @@
+"""An array that records what is done to it, for xarray and NumPy to work on."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from cnptools.engine import operations
+from cnptools.engine.functions import FUNCTIONS, is_absent, lift, matmul
+from cnptools.engine.graph import Constant, Node
+from cnptools.engine.linear import spread
+from cnptools.engine.operations import EscapeError, Shaped
+
+_LOGICAL = {
+    np.bitwise_and: np.logical_and,
+    np.bitwise_or: np.logical_or,
+    np.bitwise_xor: np.logical_xor,
+    np.invert: np.logical_not,
+}
+
+
+def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda self, *arguments, **options: function(self, *arguments, **options)
+
+
+class Traced(NDArrayOperatorsMixin):
+    """An array whose values depend on the inputs of a graph, so cannot be looked at."""
+
+    def __init__(self, recorded: Shaped, dtype: Any = np.float64) -> None:
+        self.recorded = recorded
+        # The graph holds truth values as 0 and 1, but xarray needs to be told.
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
+
+    @classmethod
+    def flat(cls, node: Node) -> "Traced":
+        """View a node as a vector."""
+        return cls(Shaped(node, (node.size,)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.recorded.shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return self.recorded.size
+
+    @property
+    def real(self) -> "Traced":
+        return self
+
+    @property
+    def imag(self) -> Any:
+        return np.zeros(self.shape)
+
+    @property
+    def T(self) -> Any:
+        return np.transpose(self)
+
+    def __repr__(self) -> str:
+        return f"<traced array of shape {self.shape}>"
+
+    def __len__(self) -> int:
+        return len(np.broadcast_to(0, self.shape))
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[index] for index in range(len(self)))
+
+    def __array_ufunc__(
+        self,
+        ufunc: np.ufunc,
+        method: str,
+        *inputs: Any,
+        out: Any = None,
+        **options: Any,
+    ) -> Any:
+        if any(_is_labelled(each) for each in inputs):
+            return NotImplemented
+        if method != "__call__" or options or ufunc.nout != 1:
+            raise EscapeError(f"this use of {ufunc.__name__} cannot be recorded")
+        if out is not None and out[0] is not inputs[0]:
+            raise EscapeError(f"{ufunc.__name__} writes into another array")
+        result = _apply_ufunc(ufunc, inputs)
+        if out is not None and isinstance(out[0], Traced):
+            out[0][...] = result
+            return out[0]
+        return result
+
+    def __array_function__(
+        self, function: Callable[..., Any], types: Any, arguments: Any, options: Any
+    ) -> Any:
+        if function is np.result_type:
+            return function(
+                *(a.dtype if isinstance(a, Traced) else a for a in arguments)
+            )
+        if function not in FUNCTIONS:
+            raise EscapeError(f"{function.__name__} cannot be recorded")
+        options = {name: _unwrap(value) for name, value in options.items()}
+        result = FUNCTIONS[function](*_unwrap(arguments), **options)
+        return _wrap(result, _result_type(function, arguments))
+
+    def __getitem__(self, key: Any) -> Any:
+        return _wrap(self.recorded.take(self.recorded.numbered()[key]), self.dtype)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        def assign(own: Any, new: Any) -> Any:
+            own[key] = new
+            return own
+
+        self.recorded = operations.rearrange(
+            assign, self.recorded, lift(_unwrap(value))
+        )
+
+    def __deepcopy__(self, memo: Any) -> "Traced":
+        return self.copy()
+
+    def copy(self, order: str = "C") -> "Traced":
+        return Traced(self.recorded, self.dtype)
+
+    def astype(self, dtype: Any, **options: Any) -> Any:
+        if np.dtype(dtype) == np.bool_:
+            return self != 0
+        if np.dtype(dtype) != np.float64 and self.dtype != np.bool_:
+            raise EscapeError(f"it converts a parameter to {np.dtype(dtype)}")
+        return Traced(self.recorded)
+
+    def reshape(self, *shape: Any, **options: Any) -> Any:
+        return np.reshape(self, shape[0] if len(shape) == 1 else shape, **options)
+
+    def transpose(self, *axes: Any) -> Any:
+        return np.transpose(self, axes[0] if len(axes) == 1 else axes or None)
+
+    clip = _method(np.clip)
+    cumsum = _method(np.cumsum)
+    dot = _method(np.dot)
+    flatten = _method(np.ravel)
+    max = _method(np.max)
+    mean = _method(np.mean)
+    min = _method(np.min)
+    prod = _method(np.prod)
+    ravel = _method(np.ravel)
+    squeeze = _method(np.squeeze)
+    sum = _method(np.sum)
+
+    def __bool__(self) -> NoReturn:
+        raise EscapeError("it branches on a parameter")
+
+    def __array__(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise EscapeError("it needs a parameter's value as a plain number or array")
+
+    __float__ = __int__ = __index__ = __complex__ = item = tolist = __array__
+
+
+def recorded(value: Any) -> Shaped:
+    """The record of a traced array, or of a constant."""
+    return lift(_unwrap(value))
+
+
+def _apply_ufunc(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
+    arrays = [recorded(each) for each in inputs]
+    if ufunc is np.matmul:
+        return _wrap(matmul(*arrays), np.float64)
+    if ufunc is np.isnan:
+        return _wrap(is_absent(arrays[0]), np.bool_)
+    with np.errstate(all="ignore"):
+        dtype = ufunc(*(np.ones((), _dtype(each)) for each in inputs)).dtype
+    if dtype == np.bool_:
+        ufunc = {**_LOGICAL, np.add: np.logical_or}.get(ufunc, ufunc)
+    return _wrap(operations.elementwise(ufunc, *arrays), dtype)
+
+
+def _dtype(value: Any) -> Any:
+    return value.dtype if isinstance(value, Traced) else np.asarray(value).dtype
+
+
+def _result_type(function: Callable[..., Any], arguments: Any) -> Any:
+    """Truth values stay so when they are only moved or chosen between."""
+    moved = function in (np.broadcast_to, np.transpose, np.moveaxis, np.reshape)
+    operands = arguments[1:] if function is np.where else arguments[:1] if moved else ()
+    truth = bool(operands) and all(_dtype(each) == np.bool_ for each in operands)
+    return np.bool_ if truth else np.float64
+
+
+def _is_labelled(value: Any) -> bool:
+    return hasattr(value, "dims")
+
+
+def _unwrap(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(_unwrap(each) for each in value)
+    return value.recorded if isinstance(value, Traced) else value
+
+
+def _wrap(result: Any, dtype: Any) -> Any:
+    """What turns out not to depend on any input goes back to being a plain array."""
+    if not isinstance(result, Shaped):
+        return result
+    dtype = np.bool_ if dtype == np.bool_ else np.float64
+    if isinstance(result.node, Constant):
+        return spread(result.node, result.size).reshape(result.shape).astype(dtype)
+    return Traced(result, dtype)

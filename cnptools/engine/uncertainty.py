@@ -1,0 +1,117 @@
+"""Errors from the exact Hessian at a minimum, and the reasons that there may be none."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, Indices, Mask
+from cnptools.engine.objective import Data, Objective, Quadratic
+from cnptools.engine.solver import TOLERANCE
+from cnptools.engine.steps import Box, damping_scale
+from cnptools.engine.structure import Structure
+
+# Limits on how much correlations may inflate a variance. Past the first, rounding
+# decides it. Past the second, so may the distance that is left to the minimum.
+_SINGULAR = 1e12
+_SUSPECT = 1e6
+_STRETCH = 5.0
+_STEP_SENSITIVITY = 0.02
+
+
+class Flaw(IntEnum):
+    """Why a Hessian gives no errors."""
+
+    NONE = 0
+    DEGENERATE = 1
+    NOT_FINITE = 2
+    NOISY = 3
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The factored Hessian of each lane, and the variances from it.
+
+    A `held` variable is fixed or pressed against a bound. It has no variance, and those
+    of the others are for it staying there. `culprits` marks the variables behind a flaw.
+    """
+
+    structure: Structure
+    factors: Floats
+    held: Mask
+    variances: Floats
+    flaw: Indices
+    culprits: Mask
+
+    def covariance(self, lane: int, chosen: Indices) -> Floats:
+        """The covariance of some variables: one solve for each, and no dense inverse."""
+        factors = self.factors[:, [lane]]
+        matrix = np.empty((chosen.size, chosen.size))
+        for place, variable in enumerate(chosen):
+            unit = np.zeros((self.structure.size, 1))
+            unit[variable] = 2.0
+            matrix[place] = self.structure.solve(factors, unit)[chosen, 0]
+        return (matrix + matrix.T) / 2
+
+
+def estimate(objective: Objective, x: Floats, data: Data, box: Box) -> Uncertainty:
+    """Factor the exact Hessian at x, and check that its inverse means something."""
+    structure, lanes = objective.structure, x.shape[1]
+    values = objective.evaluate(x, data)
+    exact = np.ones(lanes, dtype=bool)
+    local = objective.expand(values, exact)
+    with np.errstate(all="ignore"):
+        diagonal = structure.diagonal(local.curvature)
+        # A minimum that merely touches a bound has the errors that it would have without.
+        touching = np.square(local.gradient) < TOLERANCE * local.unit * diagonal
+        held = box.pressed(x, np.where(touching, 0.0, local.gradient))
+        factors, variances, inflation = _invert(structure, local, held)
+        culprits = ~held & ~(np.isfinite(diagonal) & np.isfinite(local.gradient))
+        flaw = np.where(culprits.any(axis=0), Flaw.NOT_FINITE, Flaw.NONE)
+
+        suspect = np.flatnonzero((flaw == Flaw.NONE) & (inflation > _SUSPECT))
+        scoring = objective.expand(values, ~exact) if suspect.size else local
+        for lane in suspect:
+            only = np.array([lane])
+            rank_lost = (
+                _invert(structure, scoring.take(only), held[:, only])[2] > _SINGULAR
+            )
+            if rank_lost or inflation[lane] > _SINGULAR:
+                source = (scoring if rank_lost else local).take(only)
+                flaw[lane] = Flaw.DEGENERATE
+                culprits[:, only] = _undetermined(structure, source, held[:, only])
+
+        if objective.probed:
+            coarse = objective.stretched(_STRETCH)
+            other = _invert(structure, coarse.expand(values, exact), held)[1]
+            noisy = ~(np.abs(other / variances - 1) < _STEP_SENSITIVITY) & (
+                flaw == Flaw.NONE
+            )
+            flaw[noisy.any(axis=0)] = Flaw.NOISY
+            culprits |= noisy
+    variances = np.where(held | (flaw != Flaw.NONE), np.nan, variances)
+    return Uncertainty(structure, factors, held, variances, flaw, culprits)
+
+
+def _invert(
+    structure: Structure, local: Quadratic, held: Mask, shift: Floats | float = 0.0
+) -> tuple[Floats, Floats, Floats]:
+    """The factors, the variances, and for each lane the largest inflation of one."""
+    factors = structure.factor(local.curvature, shift, held)
+    inverse = structure.inverse_diagonal(factors)
+    inflation = np.where(held, 1.0, inverse * structure.diagonal(local.curvature))
+    largest = inflation.max(axis=0, initial=1.0)
+    usable = structure.is_definite(factors) & np.isfinite(largest)
+    return factors, 2 * inverse, np.where(usable, largest, np.inf)
+
+
+def _undetermined(structure: Structure, local: Quadratic, held: Mask) -> Mask:
+    """The variables of one lane whose variance only a small added curvature limits."""
+    scale = damping_scale(structure, local)
+    _, loose, inflation = _invert(structure, local, held, 1e-11 * scale)
+    if np.isinf(inflation):
+        direction = structure.downward_direction(local.curvature, 1e-11 * scale, held)
+        shares = np.abs(direction) * np.sqrt(scale)
+        return np.asarray(shares > 0.05 * shares.max())
+    tight = _invert(structure, local, held, 1e-9 * scale)[1]
+    return ~held & (loose > 2 * tight)

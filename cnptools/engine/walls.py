@@ -1,0 +1,174 @@
+"""Minimising where predictions run into zero.
+
+A counting statistic is not defined for a negative prediction. That wall stops plain
+Newton steps in two cases: the start lies behind it, or the minimum lies on it, as an
+empty bin allows. Such a lane is solved again with each term continued past the wall:
+
+- Where the bin has counts, a parabola takes over below a floor. The floor is lowered
+  until the minimum lies above it, and is then the true minimum.
+- Where the bin is empty, the prediction is kept at zero or above by an augmented
+  Lagrangian: a one-sided parabola whose knee moves until nothing is violated.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, filled
+from cnptools.engine.graph import Constant, Evaluation, Input, Node
+from cnptools.engine.objective import Data, Objective, Term
+from cnptools.engine.rules import partials
+from cnptools.engine.solver import TOLERANCE, Minimum, Status, minimise
+from cnptools.engine.steps import Box
+from cnptools.engine.tracer import Traced
+
+_ROUNDS = 30
+_FIRST_FLOOR = 0.1
+_FLOOR_DROP = 0.01
+_FIRST_STIFFNESS = 10.0
+_MOST_STIFFENING = 1e8
+# Empty bins are kept this far above zero, in counts, so that rounding cannot cross it.
+_MARGIN = 1e-10
+
+
+class _Continuation:
+    """One term continued past its wall, with the inputs that shape the continuation."""
+
+    def __init__(self, term: Term) -> None:
+        size = term.prediction.size
+        self.original = term
+        self.floor, self.slope = Input(size), Input(size)
+        self.knee, self.stiffness = Input(size), Input(size)
+        self.term = replace(term, formula=self._formula)
+        self._level = Input(size, np.zeros(size))
+        self._at_level = term.record(self._level, self._level)
+        slopes = partials(self._at_level, [self._level])
+        self._slope_at_level = slopes.get(self._level, Constant(0))
+
+    def _formula(self, prediction: Any, nominal: Any) -> Any:
+        floor, slope, knee, stiffness = map(
+            Traced.flat, (self.floor, self.slope, self.knee, self.stiffness)
+        )
+        below = nominal < floor
+        lifted = lifted_nominal = np.where(below, floor, nominal)
+        if prediction is not nominal:
+            lifted = np.where(below, floor + (prediction - nominal), prediction)
+        return (
+            self.original.formula(lifted, lifted_nominal)
+            + np.where(below, slope * (nominal - floor), 0.0)
+            + np.where(nominal < knee, stiffness / 2 * np.square(nominal - knee), 0.0)
+        )
+
+    def at_level(self, data: Data, level: Floats) -> tuple[Floats, Floats]:
+        """The value and slope of the original term, if the prediction were `level`."""
+        values = Evaluation({**data, self._level: level})
+        return values[self._at_level], values[self._slope_at_level]
+
+
+class _Wall:
+    """The changing state of one continued term, in one lane."""
+
+    def __init__(self, continuation: _Continuation, data: Data) -> None:
+        self._continuation, self._data = continuation, data
+        term, values = continuation.original, Evaluation(data)
+        self._target = filled(values[term.target], term.prediction.size, 1)
+        counts = self._target[(self._target > 0) & (values[term.used] != 0)]
+        typical = counts.mean() if counts.size else 1.0
+        behind, _ = continuation.at_level(data, np.full_like(self._target, -typical))
+        self._filled = ~np.isfinite(behind) & (self._target > 0)
+        self._empty = ~np.isfinite(behind) & (self._target <= 0)
+        self._floor = np.where(self._filled, _FIRST_FLOOR * self._target, 0.0)
+        self._floor[np.isfinite(behind).ravel()] = -np.inf
+        self.count = min(typical, 1.0)
+        self._full_margin = _MARGIN * self.count + 1e-14 * counts.max(initial=0)
+        self._margin = np.zeros_like(self._target)
+        self._stiffness = self._softest = _FIRST_STIFFNESS / typical
+        self._violation = np.inf
+        self.multipliers = np.zeros_like(self._target)
+
+    def inputs(self, stiffness: float | None = None) -> dict[Node, Floats]:
+        stiffness = stiffness or self._stiffness
+        _, slope = self._continuation.at_level(self._data, self._floor)
+        slope = np.where((self._filled | self._empty) & np.isfinite(slope), slope, 0.0)
+        knee = self._margin + self.multipliers / stiffness
+        with np.errstate(all="ignore"):
+            # The parabola has its lowest point on the target.
+            secant = np.abs(slope / (self._floor - self._target))
+        return {
+            self._continuation.floor: self._floor,
+            self._continuation.slope: slope,
+            self._continuation.knee: np.where(self._empty, knee, self._floor),
+            self._continuation.stiffness: np.where(self._filled, secant, stiffness),
+        }
+
+    def tighten(self, values: Evaluation) -> bool:
+        """Move floors and knees after a minimisation. True if nothing was amiss."""
+        level = filled(values[self._continuation.original.nominal], *self._target.shape)
+        low = self._filled & (level < self._floor)
+        self._floor = np.where(low, _FLOOR_DROP * self._floor, self._floor)
+        negative = self._empty & (level < 0)
+        self._margin[negative] = self._full_margin
+        gap = np.where(self._empty, level - self._margin, 0.0)
+        self.multipliers = np.maximum(self.multipliers - self._stiffness * gap, 0.0)
+        slack = self.multipliers * (gap - self._margin) > TOLERANCE * self.count
+        violation = -gap.min()
+        if violation > 0.03 * self._violation:
+            self._stiffness = min(
+                10 * self._stiffness, _MOST_STIFFENING * self._softest
+            )
+        self._violation = violation
+        return not (low | negative | slack).any()
+
+
+@dataclass(frozen=True)
+class WalledMinimum:
+    """A minimum of one lane, and the walls that it may lean on."""
+
+    minimum: Minimum
+    objective: Objective
+    _data: Data
+    _walls: list[_Wall]
+
+    @property
+    def contacts(self) -> int:
+        """How many empty bins hold the minimum back."""
+        return sum(int(np.count_nonzero(wall.multipliers)) for wall in self._walls)
+
+    def data(self, stiffness: float | None = None) -> dict[Node, Floats]:
+        """The inputs of `objective`, with another stiffness per count if one is given."""
+        inputs = dict(self._data)
+        for wall in self._walls:
+            inputs |= wall.inputs(stiffness and stiffness / wall.count)
+        return inputs
+
+
+class WallSolver:
+    """The second attempt, for lanes on which `minimise` did not converge."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._original = objective
+        self._continuations = [_Continuation(term) for term in objective.terms]
+        self._continued = objective.with_terms([c.term for c in self._continuations])
+
+    def minimise(self, start: Floats, data: Data, box: Box) -> WalledMinimum:
+        """Minimise one lane."""
+        walls = [_Wall(continuation, data) for continuation in self._continuations]
+        nothing = np.zeros(1, dtype=np.int64)
+        found = Minimum(start, np.full(1, np.inf), nothing, nothing)
+        result = WalledMinimum(found, self._continued, data, walls)
+        for _ in range(_ROUNDS):
+            steps = found.steps
+            found = minimise(self._continued, found.x, result.data(), box)
+            found = replace(found, steps=steps + found.steps)
+            values = self._original.evaluate(found.x, data)
+            if found.status[0] != Status.CONVERGED:
+                break
+            if all([wall.tighten(values) for wall in walls]):  # noqa: C419
+                break
+        else:
+            found.status[0] = Status.BLOCKED
+        value = self._original.value(self._original.evaluate(found.x, data))
+        if np.isinf(value[0]):
+            found.status[0] = Status.INVALID_START
+        return replace(result, minimum=replace(found, value=value))

@@ -1,0 +1,140 @@
+"""How a chi-square was built, in words that a paper could use."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, Mask
+from cnptools.engine.graph import Opaque, ordered
+from cnptools.model.problem import Problem
+from cnptools.spectra.grids import FLOW_LEFT_OUT, REBIN_LEFT_OUT
+from cnptools.spectra.labels import listing
+from cnptools.stats.builtin import GIVEN_VARIANCE
+from cnptools.stats.channels import Channel
+
+
+def describe(
+    problem: Problem,
+    values: Mapping[str, Floats],
+    fitted: Mapping[str, Mask],
+    ndf: int,
+) -> str:
+    """Describe a fit. `values` and `fitted` are by lane, and `ndf` is summed over lanes."""
+    construction = problem.construction
+    bins = sum(int(each.used.sum()) for each in problem.comparisons)
+    lines = ["The chi-square is a sum over bins, with M observed and μ predicted."]
+    if problem.slices.dims:
+        lines.append(
+            f"There are {problem.slices.count} separate fits, along "
+            f"{listing(problem.slices.dims)}. The counts below are their totals."
+        )
+    for channel in construction.channels:
+        lines += _channel(channel, problem)
+    if construction.components:
+        lines.append(
+            f"Components: μ is summed over {listing(construction.components)}."
+        )
+    lines += ["Parameters:", *_parameters(problem, values, fitted)]
+    lines.append(
+        f"Degrees of freedom: {ndf} = {_counted(bins, 'bin')} − "
+        f"{_counted(bins - ndf, 'fitted value')} without a pull."
+    )
+    lines.append(
+        "Errors: from the Hessian H of the chi-square at its minimum, as 2 H⁻¹. A value "
+        "pressed against a bound has none, and the others assume that it stays there."
+    )
+    lines.append(f"Derivatives: {_derivatives(problem)}.")
+    return "\n".join(lines)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def _channel(channel: Channel, problem: Problem) -> Iterator[str]:
+    statistic, observed = channel.statistic, channel.observed
+    shape = " × ".join(f"{size} {dim}" for dim, size in observed.sizes.items())
+    yield f"Data {channel.name}: {_counted(int(channel.used.sum()), 'bin')} of {shape or 1}."
+    generic = (
+        "(M − μ)² / V, with the user's V"
+        if statistic.variance
+        else "the user's formula"
+    )
+    yield f"  Statistic: {statistic.name}, {statistic.description or generic}."
+    empty = int((channel.used & (observed.values == 0)).sum())
+    yield f"  Empty bins: {empty} used. Rule: {statistic.empty_bins or 'as the formula gives'}."
+    yield f"  Left out: {'; '.join(_left_out(channel)) or 'nothing'}."
+    if problem.layout.pulled.any() and statistic.variance is not None:
+        follows = problem.construction.pulls_in_variance
+        state = "at their fitted values" if follows else "at their centres"
+        yield f"  Pulls in the variance: where it depends on μ, pulled parameters are {state}."
+    elif not problem.construction.pulls_in_variance:
+        yield "  Pulls in the variance: the option has no effect here."
+    if channel.variance is not None and statistic is not GIVEN_VARIANCE:
+        stored, counts = (
+            channel.variance.values[channel.used],
+            observed.values[channel.used],
+        )
+        if not np.allclose(stored, counts, rtol=1e-6, atol=0):
+            yield "  The stored variances differ from the counts, and are not used."
+
+
+def _left_out(channel: Channel) -> Iterator[str]:
+    masked = int(np.isnan(channel.observed.values).sum())
+    skipped = int((~channel.used).sum()) - masked
+    if masked:
+        yield f"{_counted(masked, 'bin')} masked with NaN"
+    if skipped:
+        yield f"{_counted(skipped, 'empty bin')} skipped"
+    for key, where in (
+        (FLOW_LEFT_OUT, "in under- and overflow, as read"),
+        (REBIN_LEFT_OUT, "outside the range, as rebinned"),
+    ):
+        if channel.observed.attrs.get(key):
+            yield f"a content of {channel.observed.attrs[key]:.10g} {where}"
+
+
+def _parameters(
+    problem: Problem, values: Mapping[str, Floats], fitted: Mapping[str, Mask]
+) -> Iterator[str]:
+    layout = problem.layout
+    pulled, centres, sigmas = map(
+        problem.by_lane, (layout.pulled, layout.centre, layout.sigma)
+    )
+    for name, parameter in layout.parameters.items():
+        absent = np.isnan(values[name])
+        fixed = ~fitted[name] & ~absent
+        facts = []
+        if fitted[name].any():
+            facts.append(f"{fitted[name].sum()} fitted")
+        if fixed.any():
+            facts.append(f"{fixed.sum()} fixed at {_span(values[name][fixed])}")
+        if absent.any():
+            facts.append(f"{absent.sum()} left out")
+        if (has_pull := pulled[name]).any():
+            whitening = parameter._whitening
+            assert whitening is not None
+            correlated = np.diff(whitening.indptr).max() > 1
+            form = "correlated pulls, dᵀ C⁻¹ d" if correlated else "pulls, (d / σ)²"
+            facts.append(
+                f"{has_pull.sum()} {form} with d the distance from "
+                f"{_span(centres[name][has_pull])} and σ = {_span(sigmas[name][has_pull])}"
+            )
+        for word, bound in zip(("lower", "upper"), parameter.bounds, strict=True):
+            if (finite := np.isfinite(bound.values)).any():
+                facts.append(f"{word} bound {_span(bound.values[finite])}")
+        dims = f" ({listing(parameter.value.dims)})" if parameter.value.ndim else ""
+        yield f"  {name}{dims}: {'; '.join(facts)}."
+
+
+def _span(values: Floats | Sequence[float]) -> str:
+    low, high = f"{np.min(values):g}", f"{np.max(values):g}"
+    return low if low == high else f"{low} to {high}"
+
+
+def _derivatives(problem: Problem) -> str:
+    if problem.trace.recording.escape is not None:
+        return f"finite differences, since {problem.trace.recording.escape}"
+    if any(isinstance(node, Opaque) for node in ordered(problem.contributions)):
+        return "exact, but for finite differences through the functions marked opaque"
+    return "exact, from the traced prediction"

@@ -1,0 +1,156 @@
+"""The fit: from an analysis to a labelled result."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.graph import Node
+from cnptools.errors import FitWarning, InvalidTypeError
+from cnptools.inference.covariance import FactoredCovariance
+from cnptools.inference.description import describe
+from cnptools.inference.outcome import Outcome, fit_batch
+from cnptools.inference.result import FitResult, ResultParts
+from cnptools.model.analysis import Analysis
+from cnptools.model.problem import Problem
+from cnptools.model.slices import Placement
+from cnptools.spectra.axes import variance_name
+from cnptools.spectra.labels import gathered, listing
+
+
+def fit(
+    analysis: Analysis,
+    *,
+    start: Mapping[str, Any] | None = None,
+    fix: Mapping[str, Any] | None = None,
+) -> FitResult:
+    """Find the nearest minimum of the chi-square, and the errors there.
+
+    Args:
+        analysis: What to fit.
+        start: Other starting values, by parameter. The pulls keep their centres.
+        fix: Values at which to hold parameters. Their pulls still count. An element
+            that is given NaN stays free.
+
+    Returns:
+        The result. If the fit fails it is not `valid`, and a `FitWarning` says why.
+    """
+    if not isinstance(analysis, Analysis):
+        raise InvalidTypeError(
+            f"fit takes a cnp.Analysis, not a {type(analysis).__name__}: "
+            "fit(Analysis(model, data))."
+        )
+    problem = analysis._problem
+    given = []
+    for what, values in (("`start`", start), ("`fix`", fix)):
+        problem.layout.check_names({} if values is None else values, what)
+        given.append(problem.given({} if values is None else values, bounded=True))
+    starts, fixes = given
+    for name, declared_free in problem.by_lane(problem.layout.free).items():
+        starts[name] = np.where(declared_free, starts[name], np.nan)
+    problem = analysis._problem_for(fixes)
+    batches = problem.batches(problem.objective.lane_size)
+    outcomes = [fit_batch(problem, starts, fixes, lanes) for lanes in batches]
+    _warn_of_failures(problem, outcomes)
+    return FitResult(_parts(problem, outcomes))
+
+
+def _warn_of_failures(problem: Problem, outcomes: Sequence[Outcome]) -> None:
+    failed = {
+        int(outcome.lanes[own]): outcome.messages[own]
+        for outcome in outcomes
+        for own in np.flatnonzero(~outcome.valid)
+    }
+    if failed:
+        text = "The fit is not valid."
+        if problem.slices.dims:
+            names = listing(list(failed), problem.slices.name_of)
+            text = f"{len(failed)} of {problem.slices.count} fits are not valid: {names}. The first:"
+        warnings.warn(f"{text} {next(iter(failed.values()))}", FitWarning, stacklevel=3)
+
+
+def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
+    layout, slices = problem.layout, problem.slices
+
+    def by_lane(of_variables: Callable[[Outcome], Any], others: Any) -> dict[str, Any]:
+        """Gather an array over the variables, with `others` for the other elements."""
+        found: dict[str, list[Any]] = {name: [] for name in problem.placements}
+        for outcome in outcomes:
+            every = np.repeat(others[:, None], outcome.lanes.size, axis=1)
+            every[problem.trace.free] = of_variables(outcome)
+            for name, placement in problem.placements.items():
+                found[name].append(
+                    placement.pick(every[layout.places[name]], outcome.lanes)
+                )
+        return {name: np.concatenate(parts) for name, parts in found.items()}
+
+    def labelled(arrays: Mapping[str, Any]) -> xr.Dataset:
+        return gathered(
+            {n: problem.placements[n].labelled(a) for n, a in arrays.items()}
+        )
+
+    def per_fit(attribute: str) -> Any:
+        return slices.labelled(
+            np.concatenate([getattr(o, attribute) for o in outcomes])
+        )
+
+    def evaluated(node: Node, placement: Placement) -> xr.DataArray:
+        parts = [placement.pick(o.values[node], o.lanes) for o in outcomes]
+        return placement.labelled(np.concatenate(parts))
+
+    nowhere = np.zeros_like(layout.free)
+    values = by_lane(lambda o: np.where(o.roles.absent, np.nan, o.x), layout.centre)
+    errors = by_lane(_errors, 0.0 * np.abs(layout.centre))
+    fitted = by_lane(lambda o: o.roles.fitted | o.roles.unused, nowhere)
+    comparisons = {each.channel.name: each for each in problem.comparisons}
+    ndf = per_fit("ndf")
+    return ResultParts(
+        values=labelled(values),
+        errors=labelled(errors),
+        at_bound=labelled(by_lane(lambda o: o.at_bound, nowhere)) == 1,
+        data=_data(problem),
+        prediction=gathered(
+            {
+                n: evaluated(c.term.prediction, c.placement)
+                for n, c in comparisons.items()
+            }
+        ),
+        components=gathered(
+            {
+                name: evaluated(each.components, each.component_placement)
+                for name, each in comparisons.items()
+                if each.components is not None
+            }
+        ),
+        chi2=per_fit("chi2"),
+        ndf=ndf,
+        valid=per_fit("valid"),
+        message=per_fit("messages"),
+        description=describe(problem, values, fitted, int(np.sum(ndf))),
+        covariance=FactoredCovariance(
+            slices.labels,
+            problem.placements,
+            problem.by_lane(np.cumsum(problem.trace.free) - 1),
+            errors,
+            [(outcome.lanes, outcome.uncertainty) for outcome in outcomes],
+        ),
+    )
+
+
+def _errors(outcome: Outcome) -> Any:
+    roles = outcome.roles
+    varied = np.where(outcome.valid, np.sqrt(outcome.uncertainty.variances), np.nan)
+    return np.where(
+        roles.fitted, varied, np.where(roles.absent | roles.unused, np.nan, 0.0)
+    )
+
+
+def _data(problem: Problem) -> xr.Dataset:
+    arrays = {}
+    for channel in problem.construction.channels:
+        arrays[channel.name] = channel.observed
+        if channel.variance is not None:
+            arrays[variance_name(channel.name)] = channel.variance
+    return gathered(arrays)

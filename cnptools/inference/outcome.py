@@ -1,0 +1,168 @@
+"""Fitting one batch of lanes, and judging each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, Indices, Mask
+from cnptools.engine.batch import Solution, solve
+from cnptools.engine.graph import Evaluation
+from cnptools.engine.solver import Status
+from cnptools.engine.steps import Box
+from cnptools.engine.uncertainty import Flaw, Uncertainty
+from cnptools.inference.roles import Roles, assign_roles
+from cnptools.model.problem import Problem
+from cnptools.spectra.labels import listing
+
+_FAILURES = {
+    Status.BLOCKED: (
+        "The fit ran into values at which the prediction or the statistic is not "
+        "defined. Give the parameters bounds that keep it defined."
+    ),
+    Status.STALLED: (
+        "No step lowers the chi-square, yet its slope is not zero. The prediction may "
+        "have a kink, a jump or numerical noise there, or stop being defined. Make it "
+        "smooth, or use bounds."
+    ),
+    Status.STEP_LIMIT: (
+        "The fit did not converge within its limit of steps. Try a better start, and "
+        "check that no parameter can run off to infinity."
+    ),
+}
+_FLAWS = {
+    Flaw.DEGENERATE: (
+        "The errors are unusable: the data do not determine {names}, as the Hessian is "
+        "singular or not positive. Fix a parameter, or give it a pull."
+    ),
+    Flaw.NOT_FINITE: (
+        "The errors are unusable: the derivatives for {names} are not finite here. Try "
+        "another start, or write the prediction so that it is smooth at this point."
+    ),
+    Flaw.NOISY: (
+        "The errors are unusable: those of {names} depend on the step of the finite "
+        "differences. The function that is not traced must be smooth and precise."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A fitted batch. The arrays are (variables, lanes) or (lanes,)."""
+
+    lanes: Indices
+    x: Floats
+    values: Evaluation
+    chi2: Floats
+    ndf: Indices
+    roles: Roles
+    at_bound: Mask
+    uncertainty: Uncertainty
+    valid: Mask
+    messages: list[str]
+
+
+def fit_batch(
+    problem: Problem,
+    start: Mapping[str, Floats],
+    fix: Mapping[str, Floats],
+    lanes: Indices,
+) -> Outcome:
+    """Fit some lanes, from values that are given by lane."""
+    variables, layout = problem.trace.variables, problem.layout
+    at_value = problem.scatter(fix, lanes, np.nan)
+    x = np.where(np.isnan(at_value), problem.point(start, lanes), at_value)
+    fixed = ~np.isnan(at_value) | ~layout.free[problem.trace.free, None]
+    data = problem.inputs(lanes)
+    lower, upper = variables.lower[:, None], variables.upper[:, None]
+    objective = problem.objective
+    while True:
+        roles = assign_roles(problem, objective, fixed, lanes)
+        box = Box(np.where(roles.fitted, lower, x), np.where(roles.fitted, upper, x))
+        solution = solve(objective, x, data, box)
+        x = solution.minimum.x
+        # What cannot be traced may depend on more here than it did near the start.
+        wider = objective.probed_at(x)
+        if wider is None:
+            break
+        objective = wider
+
+    bins = sum(each.used[lanes].sum(axis=1) for each in problem.comparisons)
+    unpulled = (roles.fitted | roles.unused) & ~layout.pulled[problem.trace.free, None]
+    values = objective.evaluate(x, data)
+    at_bound = roles.fitted & ((x <= lower) | (x >= upper))
+    uncertainty = solution.uncertainty()
+    judge = _Judge(problem, solution, uncertainty, roles, values)
+    faults = [judge.fault(lane, np.asarray(bins)[lane]) for lane in range(lanes.size)]
+    return Outcome(
+        lanes=lanes,
+        x=x,
+        values=values,
+        chi2=solution.minimum.value,
+        ndf=bins - unpulled.sum(axis=0),
+        roles=roles,
+        at_bound=at_bound,
+        uncertainty=uncertainty,
+        valid=np.array([fault is None for fault in faults]),
+        messages=[
+            fault or judge.success(lane, at_bound[:, lane])
+            for lane, fault in enumerate(faults)
+        ],
+    )
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Puts the state of a lane into words."""
+
+    problem: Problem
+    solution: Solution
+    uncertainty: Uncertainty
+    roles: Roles
+    values: Evaluation
+
+    def fault(self, lane: int, bins: int) -> str | None:
+        """Why the lane's result is not valid, if it is not."""
+        status = Status(self.solution.minimum.status[lane])
+        flaw = Flaw(self.uncertainty.flaw[lane])
+        if not bins:
+            return "There are no bins to fit: all are NaN, or empty and skipped."
+        if status == Status.INVALID_START:
+            reason = self.problem.undefined_bin(self.values, lane, nan_only=False)
+            return (
+                f"No point with a finite chi-square was found: {reason or 'it overflows'}. "
+                "Check the prediction and the start, or leave the bin out with NaN data."
+            )
+        if self.roles.unused[:, lane].any():
+            return (
+                f"The errors are unusable: no fitted bin varies smoothly with "
+                f"{self._names(self.roles.unused[:, lane])}. Use it in the prediction, "
+                "fix it, or remove it."
+            )
+        if status in _FAILURES:
+            return _FAILURES[status]
+        if status == Status.INVALID_DERIVATIVE:
+            flaw = Flaw.NOT_FINITE
+        if flaw != Flaw.NONE:
+            culprits = self.uncertainty.culprits[:, lane]
+            names = self._names(
+                culprits if culprits.any() else self.roles.fitted[:, lane]
+            )
+            return _FLAWS[flaw].format(names=names)
+        return None
+
+    def success(self, lane: int, at_bound: Mask) -> str:
+        """What a reader of a valid result should know."""
+        text = "Converged."
+        if at_bound.any():
+            text += f" At a bound: {self._names(at_bound)}."
+        if lane in self.solution.walled:
+            text += (
+                f" The prediction is held at zero in {self.solution.walled[lane].contacts} "
+                "of the empty bins, and the errors assume that it stays there."
+            )
+        return text
+
+    def _names(self, chosen: Mask) -> str:
+        elements = self.problem.trace.elements[chosen]
+        return listing(elements.tolist(), self.problem.layout.name_of)

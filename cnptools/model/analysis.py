@@ -1,0 +1,152 @@
+"""An analysis: a model, its data, and how the chi-square between them is built."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.arrays import Floats
+from cnptools.errors import InvalidTypeError, InvalidValueError, TracingWarning
+from cnptools.model.model import Model
+from cnptools.model.problem import Construction, Problem
+from cnptools.model.tracing import Trace
+from cnptools.stats.channels import (
+    Dims,
+    StatisticLike,
+    dimension_names,
+    kept_dims,
+    make_channels,
+    named_data,
+    named_predictions,
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """Everything that defines a chi-square. It never changes once it is made.
+
+    The prediction is recorded, and the data are copied, when the analysis is made.
+
+    Args:
+        model: The prediction and its parameters.
+        data: A Dataset, of which the predicted variables are fitted, or one DataArray.
+            Bins that are NaN are left out.
+        statistic: A name, a `Statistic`, or a mapping from variable to either.
+        dim: The dimensions summed over, all by default. Along the others, the fits are
+            separate.
+        components: Dimensions of the prediction to sum over before it meets the data.
+            The result keeps the parts.
+        pulls_in_variance: If false, the statistic's variance is computed with the
+            pulled parameters at their centres.
+        variance: For `"given_variance"`, the variances of data that are one array.
+        skip_empty: Leave out the bins with no counts.
+    """
+
+    model: Model
+    data: Any
+    statistic: StatisticLike = "cnp"
+    _: KW_ONLY
+    dim: Dims = None
+    components: Dims = None
+    pulls_in_variance: bool = True
+    variance: Any = None
+    skip_empty: bool = False
+    _problem: Problem = field(init=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise InvalidTypeError(
+                f"An analysis starts with a cnp.Model, not a {type(self.model).__name__}: "
+                "Analysis(Model(predict, ...), data)."
+            )
+        layout = self.model._layout
+        trace = Trace(self.model._function, layout, layout.free)
+        self._build(trace)
+        if trace.recording.escape is not None:
+            warnings.warn(
+                f"The prediction cannot be traced: {trace.recording.escape}. It will be "
+                "fitted by finite differences, which is much slower. To keep the rest "
+                "exact, wrap that step in cnp.opaque.",
+                TracingWarning,
+                stacklevel=3,
+            )
+
+    def _build(self, trace: Trace) -> None:
+        for name in ("data", "variance"):
+            object.__setattr__(self, name, copy.deepcopy(getattr(self, name)))
+        if isinstance(self.statistic, Mapping):
+            object.__setattr__(self, "statistic", dict(self.statistic))
+        data = named_data(self.data, self.variance)
+        names = list(named_predictions(trace.recording.result, data))
+        channels = make_channels(data, names, self.statistic, self.skip_empty)
+        construction = Construction(
+            data,
+            channels,
+            kept_dims(self.dim, (channel.observed for channel in channels)),
+            dimension_names(self.components),
+            self.pulls_in_variance,
+        )
+        object.__setattr__(self, "_problem", Problem(trace, construction))
+
+    def replace(self, **changes: Any) -> "Analysis":
+        """A copy with other arguments. The same model is not recorded again."""
+        arguments = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
+        for name in changes:
+            if name not in arguments:
+                raise InvalidTypeError(
+                    f"An analysis has no argument {name!r}. It has {', '.join(arguments)}."
+                )
+        if changes.get("model", self.model) is not self.model:
+            return Analysis(**(arguments | changes))
+        changed = copy.copy(self)
+        for name, value in changes.items():
+            object.__setattr__(changed, name, value)
+        changed._build(self._problem.trace)
+        return changed
+
+    def chi2(self, /, **values: Any) -> float | xr.DataArray:
+        """The chi-square with its pulls, with any parameter not given at its own value.
+
+        It is a float, or a DataArray along the dimensions that `dim` leaves. It is
+        infinite where the statistic does not allow the prediction.
+        """
+        self.model._layout.check_names(values, "The call")
+        problem = self._problem_for(self._problem.given(values, bounded=False))
+        given = problem.given(values, bounded=False)
+        totals = np.zeros(problem.slices.count)
+        for lanes in problem.batches():
+            evaluation = problem.evaluate(problem.point(given, lanes), lanes)
+            for node in problem.contributions:
+                totals[lanes] += evaluation[node].sum(axis=0)
+            for lane in np.flatnonzero(~np.isfinite(totals[lanes])):
+                if reason := problem.undefined_bin(
+                    evaluation, int(lane), nan_only=True
+                ):
+                    raise InvalidValueError(f"There is no chi-square: {reason}.")
+        result: float | xr.DataArray = problem.slices.labelled(totals)
+        return result
+
+    def _problem_for(self, *overrides: Mapping[str, Floats]) -> Problem:
+        """The problem, recorded again if a fixed element is given another value.
+
+        Fixed elements are constants of the record, so that `predict` may branch on them.
+        """
+        problem, layout = self._problem, self.model._layout
+        free = layout.free.copy()
+        centres = problem.by_lane(layout.centre)
+        for given in overrides:
+            for name, values in given.items():
+                moved = np.abs(values - centres[name]) > 0
+                free[layout.places[name]][problem.placements[name].own[moved]] = True
+        if np.array_equal(free, layout.free):
+            return problem
+        return Problem(Trace(self.model._function, layout, free), problem.construction)
+
+    def __repr__(self) -> str:
+        channels = self._problem.construction.channels
+        fitted = ", ".join(f"{each.name} ({each.statistic.name})" for each in channels)
+        return f"<Analysis of {fitted} with {self.model!r}>"

@@ -1,0 +1,93 @@
+"""All elements of all parameters, laid end to end in one flat vector."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.arrays import Floats, Mask
+from cnptools.errors import InvalidTypeError, UnknownNameError
+from cnptools.model.parameter import Parameter
+from cnptools.spectra.labels import (
+    as_floats,
+    element_name,
+    listing,
+    refuse,
+    spread_over,
+)
+
+
+class Layout:
+    """Where each parameter lies in the flat vector, and what holds for each element."""
+
+    def __init__(self, parameters: Mapping[str, Parameter]) -> None:
+        self.parameters = dict(parameters)
+        ends = np.cumsum([each.value.size for each in parameters.values()], dtype=int)
+        self.places = {
+            name: slice(int(end) - each.value.size, int(end))
+            for (name, each), end in zip(parameters.items(), ends, strict=True)
+        }
+        self.centre = self._flat(lambda each: each.value)
+        self.lower = self._flat(lambda each: each.bounds[0])
+        self.upper = self._flat(lambda each: each.bounds[1])
+        self.sigma = self._flat(
+            lambda each: np.inf if each.sigma is None else each.sigma
+        )
+        self.exists: Mask = ~np.isnan(self.centre)
+        self.pulled: Mask = self.exists & np.isfinite(self.sigma)
+        self.free: Mask = self.exists & (self._flat(lambda each: each.fixed) == 0)
+        self.free &= self.lower < self.upper
+
+    def _flat(self, attribute: Callable[[Parameter], Any]) -> Floats:
+        parts = [
+            np.broadcast_to(attribute(each), each.value.shape).ravel()
+            for each in self.parameters.values()
+        ]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def arrays(self, values: Floats) -> dict[str, xr.DataArray]:
+        """Cut a flat vector into fresh labelled arrays."""
+        return {
+            name: each.value.copy(
+                data=values[self.places[name]].reshape(each.value.shape).copy()
+            )
+            for name, each in self.parameters.items()
+        }
+
+    def name_of(self, element: int) -> str:
+        """The name and labels of an element."""
+        name = next(name for name, place in self.places.items() if element < place.stop)
+        return element_name(
+            name, self.parameters[name].value, element - self.places[name].start
+        )
+
+    def check_names(self, values: Any, what: str) -> None:
+        """Refuse anything but a mapping from our parameters' names."""
+        if not isinstance(values, Mapping):
+            raise InvalidTypeError(
+                f"{what} is a mapping from parameter to value, such as {{'eps': 0.1}}, "
+                f"not a {type(values).__name__}."
+            )
+        for name in values:
+            if name not in self.parameters:
+                raise UnknownNameError(
+                    f"{what} names {name!r}, but the parameters are "
+                    f"{listing(list(self.parameters))}."
+                )
+
+    def given(self, name: str, value: Any, like: xr.DataArray) -> Floats:
+        """A user's value for a parameter, spread over `like`."""
+        what = f"the value given for {name!r}"
+        array = as_floats(value, what.capitalize(), like)
+        for dim, labels in array.indexes.items():
+            # A Dataset pads a parameter with NaN at labels that only others have.
+            if dim in like.indexes and len(labels) > like.sizes[dim]:
+                own = np.flatnonzero(labels.isin(like.indexes[dim]))
+                if array.isel({dim: own}).count() == array.count():
+                    array = array.isel({dim: own})
+        values: Floats = spread_over(array, like, (what, "the parameter"))
+        refuse(np.isinf(values), name, like, "is given an infinite value.")
+        if np.isnan(values).all():
+            refuse(np.isnan(values), name, like, "is given NaN for a value.")
+        return values

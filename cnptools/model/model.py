@@ -1,0 +1,112 @@
+"""A model: a prediction function and its parameters."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.model.layout import Layout
+from cnptools.model.parameter import Parameter
+from cnptools.spectra.axes import variance_name
+from cnptools.spectra.labels import as_floats, gathered, listing, strict_joins
+from cnptools.stats.channels import DEFAULT_NAME
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Model:
+    """A prediction, written as plain xarray, and the parameters that it takes.
+
+    Args:
+        predict: Gets each parameter as a DataArray, by name. Returns a mapping or
+            Dataset keyed like the data, or one DataArray if the data are one. It must
+            give the same result whenever it is given the same values.
+        **parameters: A `Parameter` for each argument of `predict`.
+    """
+
+    _function: Callable[..., Any]
+    _layout: Layout
+
+    def __init__(self, predict: Callable[..., Any], /, **parameters: Parameter) -> None:
+        if not callable(predict):
+            raise InvalidTypeError(
+                f"A model starts with a function of its parameters, not with a "
+                f"{type(predict).__name__}: Model(predict, eps=cnp.Parameter(0.0))."
+            )
+        for name, parameter in parameters.items():
+            _check_parameter(name, parameter, parameters)
+        _check_signature(predict, parameters)
+        gathered({name: each.value for name, each in parameters.items()})
+        object.__setattr__(self, "_function", predict)
+        object.__setattr__(self, "_layout", Layout(parameters))
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """The parameters by name."""
+        return MappingProxyType(self._layout.parameters)
+
+    def predict(self, /, **values: Any) -> xr.Dataset:
+        """The prediction, with any parameter not given at its own value.
+
+        A prediction that is one array comes back as the variable `counts`.
+        """
+        layout = self._layout
+        layout.check_names(values, "The call")
+        flat = layout.centre.copy()
+        for name, value in values.items():
+            given = layout.given(name, value, layout.parameters[name].value)
+            flat[layout.places[name]] = given.ravel()
+        flat[~layout.exists] = np.nan
+        with strict_joins():
+            result = self._function(**layout.arrays(flat))
+        named = result if isinstance(result, Mapping) else {DEFAULT_NAME: result}
+        return gathered(
+            {
+                name: as_floats(named[name], f"The prediction of {name!r}")
+                for name in named
+            }
+        )
+
+    def __repr__(self) -> str:
+        shown = [f"{name}={parameter}" for name, parameter in self.parameters.items()]
+        name = getattr(self._function, "__name__", "predict")
+        return f"Model({', '.join([name, *shown])})"
+
+
+def _check_parameter(name: str, parameter: Any, others: Mapping[str, Any]) -> None:
+    if not isinstance(parameter, Parameter):
+        raise InvalidTypeError(
+            f"{name!r} is a {type(parameter).__name__}. Write {name}=cnp.Parameter(...)."
+        )
+    if variance_name(name) in others:
+        raise InvalidValueError(
+            f"In a result, {variance_name(name)!r} is the variance of {name!r}. Give "
+            "that parameter another name."
+        )
+    for taken in (*parameter.value.dims, *parameter.value.coords):
+        if taken in others:
+            raise InvalidValueError(
+                f"{taken!r} is both a parameter and a dimension or coordinate of "
+                f"{name!r}. Give the parameter another name."
+            )
+
+
+def _check_signature(
+    predict: Callable[..., Any], parameters: Mapping[str, Any]
+) -> None:
+    try:
+        signature = inspect.signature(predict)
+    except ValueError:  # Compiled functions need not have one.
+        return
+    try:
+        signature.bind_partial(**parameters)
+        signature.bind(**parameters)
+    except TypeError as error:
+        raise InvalidTypeError(
+            f"The prediction takes ({', '.join(signature.parameters)}), and the model has "
+            f"the parameters {listing(list(parameters))}: {error}. Make the two agree."
+        ) from None

@@ -1,0 +1,159 @@
+"""A parameter: its dimensions, start, bounds and pull."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse import csr_array
+
+from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.model.pulls import correlated_whitening, independent_whitening
+from cnptools.spectra.labels import as_floats, refuse, reordered, spread_over
+
+_NAME = "The parameter"
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Parameter:
+    """One number to fit, or an array of them along named dimensions.
+
+    Args:
+        value: The start, and the centre of the pull. An element that is NaN does not
+            exist, like a bin of a detector that was off.
+        over: An array or coordinate whose dimensions the parameter has too, or a list
+            of these.
+        sigma: The width of an independent pull on each element. `np.inf` means none.
+        covariance: The covariance of correlated pulls: a DataArray with paired
+            dimensions (`energy`, `energy_2`), repeated independently along the others,
+            or a plain square array over all elements in C order.
+        bounds: The lowest and highest value. Each is None, a number or an array.
+        fixed: Hold it at its value. A Boolean array fixes some elements.
+
+    The attributes `value`, `sigma`, `bounds` and `fixed` are spread over all elements.
+    """
+
+    value: xr.DataArray
+    sigma: xr.DataArray | None
+    bounds: tuple[xr.DataArray, xr.DataArray]
+    fixed: xr.DataArray
+    # Turns the distances from the centre into independent pulls of unit width.
+    _whitening: csr_array | None
+
+    def __init__(
+        self,
+        value: Any,
+        *,
+        over: Any = None,
+        sigma: Any = None,
+        covariance: Any = None,
+        bounds: tuple[Any, Any] = (None, None),
+        fixed: Any = False,
+    ) -> None:
+        centre = _spread_value(value, _templates(over))
+        if sigma is not None and covariance is not None:
+            raise InvalidValueError(
+                "A parameter takes `sigma` or `covariance`, not both."
+            )
+        whitening = None
+        if sigma is not None:
+            sigma = _per_element(sigma, centre, "sigma")
+            whitening = independent_whitening(sigma, centre)
+        elif covariance is not None:
+            whitening, widths = correlated_whitening(covariance, centre)
+            sigma = _per_element(widths, centre, "sigma")
+        held = _per_element(fixed, centre, "`fixed`")
+        refuse(~np.isin(held, (0, 1)), "`fixed`", centre, "must be True or False.")
+        for name, attribute in {
+            "value": centre,
+            "sigma": sigma,
+            "bounds": _limits(bounds, centre),
+            "fixed": _read_only(held.astype(bool)),
+            "_whitening": whitening,
+        }.items():
+            object.__setattr__(self, name, attribute)
+
+    def __repr__(self) -> str:
+        shown = [
+            str(dict(self.value.sizes)) if self.value.ndim else f"{self.value.item():g}"
+        ]
+        shown += ["pulled"] * (self.sigma is not None)
+        shown += ["bounded"] * any(np.isfinite(each).any() for each in self.bounds)
+        shown += ["fixed"] * bool(self.fixed.any())
+        return f"<Parameter {', '.join(shown)}>"
+
+
+def _read_only(array: xr.DataArray) -> xr.DataArray:
+    array.values.flags.writeable = False
+    return array
+
+
+def _templates(over: Any) -> list[xr.DataArray]:
+    if over is None:
+        return []
+    if isinstance(over, xr.DataArray):
+        return [over]
+    if isinstance(over, pd.Index) and over.name is not None:
+        return [xr.DataArray(over, dims=[over.name], coords={over.name: over})]
+    if isinstance(over, Sequence) and all(isinstance(o, xr.DataArray) for o in over):
+        return list(over)
+    raise InvalidTypeError(
+        f"`over` takes an array or a coordinate, such as ds.detector, or a list of "
+        f"these, but it is a {type(over).__name__}."
+    )
+
+
+def _spread_value(value: Any, templates: list[xr.DataArray]) -> xr.DataArray:
+    if isinstance(value, xr.DataArray) or not templates:
+        templates = [*templates, as_floats(value, "A parameter's value")]
+        value = templates[-1]
+    grid = xr.DataArray(0.0)
+    for template in templates:
+        template = reordered(template, grid, ("the value or `over`", "`over`"))
+        sizes = {**grid.sizes, **template.sizes}
+        # A scalar coordinate that a selection left behind would clash with others.
+        coords: Mapping[Any, Any] = {
+            key: coord
+            for each in (template, grid)
+            for key, coord in each.coords.variables.items()
+            if coord.ndim
+        }
+        grid = xr.DataArray(np.zeros(tuple(sizes.values())), coords, list(sizes))
+    centre = _per_element(value, grid, "the value")
+    if np.isnan(centre.values).all():
+        raise InvalidValueError("A parameter's value is NaN or empty. Give it a start.")
+    refuse(
+        np.isinf(centre.values), _NAME, centre, "is infinite. Give it a finite start."
+    )
+    return centre
+
+
+def _per_element(given: Any, like: xr.DataArray, what: str) -> xr.DataArray:
+    array = as_floats(given, f"A parameter's {what.removeprefix('the ')}", like)
+    values = spread_over(array, like, (what, "the parameter"))
+    return _read_only(like.copy(data=np.array(values, order="C")))
+
+
+def _limits(bounds: Any, centre: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    if not isinstance(bounds, Sequence) or len(bounds) != 2:
+        raise InvalidTypeError(
+            "`bounds` is a pair (lower, upper), with None for no bound."
+        )
+    lower, upper = (
+        _per_element(default if bound is None else bound, centre, "bound")
+        for bound, default in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    low, value, high = lower.values, centre.values, upper.values
+    exists = ~np.isnan(value)
+    refuse(
+        exists & ~(low <= high), _NAME, centre, "has bounds that are NaN or reversed."
+    )
+    refuse(
+        (value < low) | (value > high),
+        _NAME,
+        centre,
+        "starts outside its bounds. Clip the value, or widen the bounds.",
+    )
+    return lower, upper

@@ -1,0 +1,216 @@
+"""An analysis as flat arrays: the objective, and the inputs of each lane."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cnptools.engine import linear
+from cnptools.engine.arrays import Floats, Indices, Mask, filled
+from cnptools.engine.graph import Constant, Evaluation, Input, Node, ordered
+from cnptools.engine.objective import Objective, Term
+from cnptools.engine.operations import Shaped
+from cnptools.errors import InvalidValueError
+from cnptools.model.comparison import Comparison, kept_apart, labelled_prediction
+from cnptools.model.slices import Slices
+from cnptools.model.tracing import Trace
+from cnptools.spectra.labels import listing, refuse
+from cnptools.stats.channels import Channel, named_predictions
+
+# A batch holds about this many numbers at a time, so that it stays in the cache.
+_BATCH_NUMBERS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Construction:
+    """The choices that define a chi-square, apart from the model."""
+
+    data: Mapping[str, Any]
+    channels: Sequence[Channel]
+    kept: Sequence[Hashable]
+    components: Sequence[Hashable]
+    pulls_in_variance: bool
+
+
+class Problem:
+    """Lanes are the separate fits of `slices`. Variables are the trace's free elements.
+
+    Values of parameters come "by lane": for each name, (lanes, own elements).
+    """
+
+    def __init__(self, trace: Trace, construction: Construction) -> None:
+        self.trace, self.layout, self.construction = trace, trace.layout, construction
+        channels = construction.channels
+        self.slices = Slices([each.observed for each in channels], construction.kept)
+        self.placements = {
+            name: self.slices.place(parameter.value, f"the parameter {name!r}")
+            for name, parameter in self.layout.parameters.items()
+        }
+        self.comparisons = self._comparisons()
+        self.pulls = {
+            name: self._pull(name, parameter._whitening)
+            for name, parameter in self.layout.parameters.items()
+            if parameter._whitening is not None
+        }
+        self.terms = [*(each.term for each in self.comparisons), *self.pulls.values()]
+
+    def _comparisons(self) -> list[Comparison]:
+        data, channels = self.construction.data, self.construction.channels
+        components = self.construction.components
+        results = named_predictions(self.trace.recording.result, data)
+        predictions = [
+            labelled_prediction(results[each.name], each) for each in channels
+        ]
+        for dim in components:
+            if any(dim in each.observed.dims for each in channels) or not any(
+                dim in each.dims for each in predictions
+            ):
+                raise InvalidValueError(
+                    f"`components` names {dim!r}. It must be a dimension that a "
+                    "prediction has and the data lack."
+                )
+        values = [each.value for each in self.layout.parameters.values()]
+        recorded_dims = [dim for each in (*predictions, *values) for dim in each.dims]
+        frozen = not self.construction.pulls_in_variance and self.layout.pulled.any()
+        comparisons = []
+        for channel, prediction in zip(channels, predictions, strict=True):
+            nominal = None
+            if frozen and channel.statistic.variance is not None:
+                at_centres = named_predictions(self.trace.at_centres.result, data)
+                nominal = labelled_prediction(at_centres[channel.name], channel)
+            comparisons.append(
+                Comparison(
+                    channel, prediction, nominal, components, self.slices, recorded_dims
+                )
+            )
+        return comparisons
+
+    def _pull(self, name: str, whitening: Any) -> Term:
+        own = self.placements[name].own
+        owner = np.zeros(whitening.shape[0], dtype=int)
+        owner[own] = own[:, :1]
+        if (np.diff(owner[np.stack(whitening.nonzero())], axis=0) != 0).any():
+            raise InvalidValueError(
+                f"The pulls of {name!r} are correlated along {listing(self.slices.dims)}, "
+                "so the fits along it are not separate. Add it to `dim`."
+            )
+        size = whitening.shape[0]
+        centre = np.nan_to_num(self.layout.centre[self.layout.places[name]])
+        value = self.trace.parameter(name, self.trace.free).node
+        pulls = linear.combine([(whitening, value)], -(whitening @ centre))
+        node = kept_apart(Shaped(pulls, (size,)))
+        return Term(
+            lambda pull, _: np.square(pull), node, node, Constant(0), Input(size)
+        )
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The objective with its derivatives, which only a fit needs."""
+        return Objective(self.trace.variables, self.terms)
+
+    @cached_property
+    def contributions(self) -> list[Node]:
+        """For each term, the node of what each of its elements adds to the chi-square."""
+        return [term.record(term.prediction, term.nominal) for term in self.terms]
+
+    def batches(self, numbers_per_lane: int | None = None) -> Iterator[Indices]:
+        """The lanes, in batches of a good size."""
+        size = numbers_per_lane or sum(
+            node.size for node in ordered(self.contributions)
+        )
+        step = max(_BATCH_NUMBERS // size, 1)
+        for first in range(0, self.slices.count, step):
+            yield np.arange(first, min(first + step, self.slices.count))
+
+    def inputs(self, lanes: Indices) -> dict[Node, Floats]:
+        """The data of some lanes."""
+        inputs: dict[Node, Floats] = {}
+        for comparison in self.comparisons:
+            inputs |= comparison.inputs(lanes)
+        for name, term in self.pulls.items():
+            placement = self.placements[name]
+            pulled = self.layout.pulled[self.layout.places[name]][placement.own]
+            inputs[term.used] = placement.scatter(pulled, lanes, False).astype(
+                np.float64
+            )
+        return inputs
+
+    def by_lane(self, flat: Any) -> dict[str, Any]:
+        """Share out a vector over all elements."""
+        return {
+            name: flat[self.layout.places[name]][placement.own]
+            for name, placement in self.placements.items()
+        }
+
+    def given(self, values: Mapping[str, Any], *, bounded: bool) -> dict[str, Floats]:
+        """Arrange a user's values by lane. An element that is not given is NaN."""
+        found = self.by_lane(np.full(self.layout.centre.size, np.nan))
+        lower, upper = self.by_lane(self.layout.lower), self.by_lane(self.layout.upper)
+        for name, value in values.items():
+            placement = self.placements[name]
+            if np.ndim(value) and not hasattr(value, "dims"):
+                like = self.layout.parameters[name].value
+                value = like.copy(data=self.layout.given(name, value, like))
+            given = self.layout.given(name, value, placement.labels)
+            found[name] = given.reshape(placement.own.shape)
+            outside = (found[name] < lower[name]) | (found[name] > upper[name])
+            refuse(
+                outside & bounded,
+                name,
+                placement.labels,
+                "is given a value outside its bounds.",
+            )
+        return found
+
+    def scatter(self, by_lane: Mapping[str, Any], lanes: Indices, fill: Any) -> Any:
+        """Make (variables, lanes). `fill` stands in the places of other lanes."""
+        parts = [
+            placement.scatter(by_lane[name], lanes, fill)
+            for name, placement in self.placements.items()
+        ]
+        return np.concatenate([np.full((0, lanes.size), fill), *parts])[self.trace.free]
+
+    def point(self, given: Mapping[str, Floats], lanes: Indices) -> Floats:
+        """The variables of some lanes, at their own values where none is given."""
+        x = self.scatter(given, lanes, np.nan)
+        return np.where(np.isnan(x), self.layout.centre[self.trace.free, None], x)
+
+    def owned(self, lanes: Indices) -> Mask:
+        """Which variables belong to each lane."""
+        owned: Mask = self.scatter(self.by_lane(self.layout.exists), lanes, False)
+        return owned
+
+    def evaluate(self, x: Floats, lanes: Indices) -> Evaluation:
+        return Evaluation({**self.inputs(lanes), self.trace.variables.node: x})
+
+    def undefined_bin(
+        self, values: Evaluation, lane: int, *, nan_only: bool
+    ) -> str | None:
+        """Explain the first bin of one lane whose term is not finite, if there is one."""
+        for comparison, node in zip(self.comparisons, self.contributions, strict=False):
+            term = comparison.term
+            terms, used, expected, nominal, observed = (
+                filled(values[each], term.used.size, values.lanes)[:, lane]
+                for each in (
+                    node,
+                    term.used,
+                    term.prediction,
+                    term.nominal,
+                    term.target,
+                )
+            )
+            undefined = (used != 0) & (np.isnan(expected) | np.isnan(nominal))
+            wrong = undefined | (np.isnan(terms) if nan_only else ~np.isfinite(terms))
+            if wrong.any():
+                first = int(np.argmax(wrong))
+                count = f" and {wrong.sum() - 1} more" if wrong.sum() > 1 else ""
+                where = f"{comparison.name_of(first)}{count}"
+                if undefined[first]:
+                    return f"the prediction is NaN in {where}"
+                return (
+                    f"the statistic {comparison.channel.statistic.name!r} is not finite in "
+                    f"{where}, with {observed[first]:g} observed and {expected[first]:g} predicted"
+                )
+        return None

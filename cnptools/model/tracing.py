@@ -1,0 +1,162 @@
+"""Running a prediction once on recording arrays, and checking the record."""
+
+import traceback
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine import linear
+from cnptools.engine.arrays import Floats, Indices, Mask
+from cnptools.engine.differences import Variables
+from cnptools.engine.graph import Constant, Evaluation, Input
+from cnptools.engine.operations import EscapeError, Shaped
+from cnptools.engine.tracer import Traced, recorded
+from cnptools.errors import InvalidValueError
+from cnptools.model.layout import Layout
+from cnptools.model.opaque import opaque
+from cnptools.spectra.labels import as_floats, strict_joins
+
+# The record may round differently from xarray: this much of an element, or of the largest.
+_OWN_ROUNDING, _SHARED_ROUNDING = 1e-7, 1e-11
+_LIBRARIES = {"cnptools", "contextlib", "numba", "numpy", "pandas", "scipy", "xarray"}
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What `predict` returned, as traced arrays, and why not if it was called opaquely."""
+
+    result: Any
+    escape: str | None
+
+
+class Trace:
+    """A prediction recorded as a function of the `free` elements of the flat vector."""
+
+    def __init__(
+        self, function: Callable[..., Any], layout: Layout, free: Mask
+    ) -> None:
+        self.layout, self.free = layout, free
+        self.elements: Indices = np.flatnonzero(free)
+        start = layout.centre[free]
+        guess = np.where(start != 0, np.abs(start), 1.0)
+        self.variables = Variables(
+            Input(start.size, start),
+            layout.lower[free],
+            layout.upper[free],
+            np.where(layout.pulled[free], layout.sigma[free], guess),
+        )
+        self._function = function
+        self.recording = self._record(free)
+
+    @cached_property
+    def at_centres(self) -> Recording:
+        """The prediction with every pulled element at its centre."""
+        return self._record(self.free & ~self.layout.pulled)
+
+    def parameter(self, name: str, moving: Mask) -> Shaped:
+        """One parameter, whose elements follow the variables only where `moving`."""
+        place = self.layout.places[name]
+        centre = self.layout.centre[place]
+        shape = self.layout.parameters[name].value.shape
+        if not moving[place].any():
+            return Shaped(Constant(centre), shape)
+        rows = np.flatnonzero(moving[place])
+        columns = np.searchsorted(self.elements, place.start + rows)
+        size = (centre.size, self.elements.size)
+        picks = linear.sparse_matrix(rows, columns, np.ones(rows.size), size)
+        offset = np.where(moving[place], 0.0, centre)
+        return Shaped(linear.combine([(picks, self.variables.node)], offset), shape)
+
+    def _record(self, moving: Mask) -> Recording:
+        start = self.layout.centre[self.free][:, None]
+        # At the start many terms vanish, so a wrong record would not show there.
+        elsewhere = self.variables.generic_point(start)
+        checks = [(x, self._plain(x, moving)) for x in (start, elsewhere)]
+        if not _agree(checks[0][1], self._plain(start, moving)):
+            raise InvalidValueError(
+                "The prediction gave two different results for the same parameters. It "
+                "must not draw random numbers, or change arrays outside it in place."
+            )
+        try:
+            result = self._call(self._function, self._arguments(moving))
+            if all(_agree(plain, self._replayed(result, x)) for x, plain in checks):
+                return Recording(result, None)
+            escape = (
+                "its record gives other values than it does itself, as happens if a sum "
+                "or fillna hides a NaN that the parameters produce"
+            )
+        except Exception as error:
+            escape = _explain(error)
+        return Recording(opaque(self._function)(**self._arguments(moving)), escape)
+
+    def _arguments(self, moving: Mask) -> dict[str, xr.DataArray]:
+        arguments = self.layout.arrays(self.layout.centre)
+        for name, array in arguments.items():
+            if moving[self.layout.places[name]].any():
+                arguments[name] = array.copy(data=Traced(self.parameter(name, moving)))
+        return arguments
+
+    @staticmethod
+    def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+        with strict_joins(), np.errstate(all="ignore"):
+            return function(**arguments)
+
+    def _plain(self, x: Floats, moving: Mask) -> dict[Any, Floats]:
+        values = self.layout.centre.copy()
+        values[moving] = x[moving[self.free], 0]
+        result = _named(self._call(self._function, self.layout.arrays(values)))
+        return {
+            name: as_floats(array, "What `predict` returns").values
+            for name, array in result.items()
+        }
+
+    def _replayed(self, result: Any, x: Floats) -> dict[Any, Floats]:
+        values = Evaluation({self.variables.node: x})
+        replayed = {}
+        for name, array in _named(result).items():
+            record = recorded(array.data if isinstance(array, xr.DataArray) else array)
+            flat = np.broadcast_to(values[record.node][:, 0], record.size)
+            replayed[name] = flat.reshape(record.shape)
+        return replayed
+
+
+def _named(result: Any) -> Mapping[Any, Any]:
+    return result if isinstance(result, Mapping) else {None: result}
+
+
+def _agree(plain: Mapping[Any, Floats], other: Mapping[Any, Floats]) -> bool:
+    """Compare where xarray's own result is finite. The fit reports the other bins."""
+    if {k: v.shape for k, v in plain.items()} != {k: v.shape for k, v in other.items()}:
+        return False
+    for name, values in plain.items():
+        finite = np.isfinite(values)
+        size = np.abs(values[finite])
+        allowed = _OWN_ROUNDING * size + _SHARED_ROUNDING * size.max(initial=0)
+        if not (np.abs(values[finite] - other[name][finite]) <= allowed).all():
+            return False
+    return True
+
+
+def _explain(error: Exception) -> str:
+    """Say what escaped, at the innermost line that is the user's own."""
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, EscapeError):
+        cause = cause.__cause__ or cause.__context__
+    reason = str(cause) if cause else f"it raised {type(error).__name__}: {error}"
+    frames = traceback.walk_tb(error.__traceback__)
+    summaries = traceback.extract_tb(error.__traceback__)
+    own = [
+        summary
+        for (frame, _), summary in zip(frames, summaries, strict=True)
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES
+    ]
+    if not own:
+        return reason
+    line = own[-1]
+    code = f" ({line.line})" if line.line else ""
+    return f"at {Path(line.filename).name}, line {line.lineno}{code}, {reason}"

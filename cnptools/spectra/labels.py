@@ -1,0 +1,225 @@
+"""Arrays meet by label: in any order, but never by dropping labels that differ."""
+
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.spectra.axes import Floats, Indices, bin_bounds, is_binned, same_bins
+
+_MOST_LISTED = 8
+# Float labels without edges are the same if they differ by this share of their spacing.
+_LABEL_ROUNDING = 1e-9
+_JOIN_LOCK = threading.RLock()
+
+
+def listing(items: Sequence[Any], name: Callable[[Any], str] = str) -> str:
+    """Some items for a message, cut short if they are many."""
+    rest = len(items) - _MOST_LISTED
+    shown = ", ".join(name(item) for item in items[:_MOST_LISTED])
+    return f"{shown} and {rest} more" if rest > 0 else shown or "none"
+
+
+def element_name(name: Hashable, array: xr.DataArray, position: int) -> str:
+    """Name an element by its position in C order: `on[detector=AD1, energy=1.5]`."""
+    places = np.unravel_index(position, array.shape)
+    labels = [
+        f"{dim}={_label(array, dim, int(place))}"
+        for dim, place in zip(array.dims, places, strict=True)
+    ]
+    return f"{name}[{', '.join(labels)}]" if labels else str(name)
+
+
+def _label(array: xr.DataArray, dim: Hashable, place: int) -> str:
+    if dim not in array.indexes:
+        return str(place)
+    label = array.indexes[dim][place]
+    return f"{label:.12g}" if isinstance(label, float) else str(label)
+
+
+def refuse(where: Any, name: Hashable, array: xr.DataArray, complaint: str) -> None:
+    """Raise an error that names the first element at which a condition holds."""
+    places = np.flatnonzero(where)
+    if places.size:
+        more = f" (and {places.size - 1} more)" if places.size > 1 else ""
+        raise InvalidValueError(
+            f"{element_name(name, array, places[0])}{more} {complaint}"
+        )
+
+
+def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.DataArray:
+    """A labelled float64 copy. A plain array takes the labels of `like`, if it fits."""
+    data = np.asanyarray(value.values if isinstance(value, xr.DataArray) else value)
+    if data.dtype.kind not in "biuf" or isinstance(value, Mapping):
+        raise InvalidTypeError(
+            f"{what} must be a DataArray or array of real numbers, but is a "
+            f"{type(value).__name__} of {data.dtype}."
+        )
+    floats = np.ma.filled(data.astype(np.float64), np.nan)
+    if isinstance(value, xr.DataArray):
+        return value.copy(data=floats)
+    return xr.DataArray(floats) if like is None else labelled_like(floats, like, what)
+
+
+def labelled_like(data: Any, like: xr.DataArray, what: str) -> xr.DataArray:
+    """Give a plain array the labels of another, which must have the same shape."""
+    if data.ndim and data.shape != like.shape:
+        raise InvalidValueError(
+            f"{what} is a plain array of shape {data.shape}, which does not say how it "
+            f"meets {dict(like.sizes)}. Make it a DataArray with named dimensions."
+        )
+    return like.copy(data=data) if data.ndim else xr.DataArray(data)
+
+
+def reordered(
+    array: xr.DataArray, like: xr.DataArray, names: tuple[str, str]
+) -> xr.DataArray:
+    """Put the labels of the dimensions that two arrays share in the second's order."""
+    orders = {}
+    for dim in array.dims:
+        if dim in like.dims and (order := _order(array, like, dim, names)) is not None:
+            orders[dim] = order
+    return array.isel(orders) if orders else array
+
+
+def spread_over(array: xr.DataArray, like: xr.DataArray, names: tuple[str, str]) -> Any:
+    """The data of an array, matched by label and broadcast to the shape of another."""
+    extra = [dim for dim in array.dims if dim not in like.dims]
+    if extra:
+        raise InvalidValueError(
+            f"{_capital(names[0])} has the dimension {listing(extra)}, which {names[1]} "
+            f"lacks: it has {listing(like.dims)}. Sum or select along it, or rename it."
+        )
+    return reordered(array, like, names).variable.set_dims(dict(like.sizes)).data
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _order(
+    array: xr.DataArray, like: xr.DataArray, dim: Hashable, names: tuple[str, str]
+) -> Indices | None:
+    if dim not in array.indexes or dim not in like.indexes:
+        if array.sizes[dim] != like.sizes[dim]:
+            raise InvalidValueError(
+                f"Along {dim!r}, {names[0]} has {array.sizes[dim]} entries and "
+                f"{names[1]} has {like.sizes[dim]}. Select or rebin one of them."
+            )
+        return None
+    own, wanted = array.indexes[dim], like.indexes[dim]
+    binned = is_binned(array, dim) and is_binned(like, dim)
+    order = np.arange(len(own))
+    if not own.equals(wanted):
+        if len(own) != len(wanted) or not (own.is_unique and wanted.is_unique):
+            raise _differing(dim, own, wanted, names)
+        order = own.get_indexer(wanted)
+        if (order < 0).any():
+            if own.dtype.kind != "f" or wanted.dtype.kind != "f":
+                raise _differing(dim, own, wanted, names)
+            order = np.argsort(own.values)[np.argsort(np.argsort(wanted.values))]
+            if not binned and not _rounded(own.values[order], wanted.values):
+                raise _differing(dim, own, wanted, names)
+    if binned:
+        (low, high), bounds = bin_bounds(array, dim), bin_bounds(like, dim)
+        if not same_bins((low[order], high[order]), bounds):
+            raise InvalidValueError(
+                f"Along {dim!r}, {names[0]} and {names[1]} have different bins: from "
+                f"{listing(low.tolist())} to {high[-1]}, and from "
+                f"{listing(bounds[0].tolist())} to {bounds[1][-1]}. Rebin one of them."
+            )
+    return None if (np.diff(order) > 0).all() else order
+
+
+def _rounded(first: Floats, second: Floats) -> bool:
+    spacing = np.diff(np.sort(second)).min(initial=np.abs(second).max())
+    allowed = _LABEL_ROUNDING * spacing + 4 * np.spacing(np.abs(second))
+    return bool((np.abs(first - second) <= allowed).all())
+
+
+def _differing(
+    dim: Hashable,
+    first: "pd.Index[Any]",
+    second: "pd.Index[Any]",
+    names: tuple[str, str],
+) -> InvalidValueError:
+    def only(own: "pd.Index[Any]", other: "pd.Index[Any]") -> str:
+        return listing(own[~own.isin(other)].tolist(), repr)
+
+    text = (
+        f"The labels of {dim!r} differ. Only in {names[0]}: {only(first, second)}. "
+        f"Only in {names[1]}: {only(second, first)}. "
+    )
+    if not (first.is_unique and second.is_unique):
+        return InvalidValueError(text + "Some are repeated: make them unique.")
+    floats = first.dtype.kind == second.dtype.kind == "f" and len(first) == len(second)
+    if floats and _rounded(np.sort(first.to_numpy()), np.sort(second.to_numpy())):
+        remedy = "They differ by rounding: give one the other's, with assign_coords."
+        return InvalidValueError(text + remedy)
+    return InvalidValueError(text + "Choose the labels that you mean, with .sel.")
+
+
+@contextmanager
+def strict_joins() -> Iterator[None]:
+    """Make xarray refuse, in this thread, an inner join that would drop labels.
+
+    Its own option, "exact", also refuses labels that are merely in another order, and
+    `where` ignores it. So for the duration the index's public `join` is wrapped.
+    """
+    thread = threading.get_ident()
+
+    def join(self: PandasIndex, other: PandasIndex, how: str = "inner") -> PandasIndex:
+        if how == "inner" and threading.get_ident() == thread:
+            first, second = self.index, other.index
+            if len(first) != len(second) or not first.isin(second).all():
+                raise _differing(self.dim, first, second, ("one array", "the other"))
+        return original(self, other, how)
+
+    with _JOIN_LOCK, xr.set_options(arithmetic_join="inner", use_opt_einsum=False):
+        original = PandasIndex.join
+        PandasIndex.join = join  # type: ignore[method-assign]
+        try:
+            yield
+        except xr.AlignmentError as error:
+            raise InvalidValueError(
+                f"Two arrays could not be matched: {error}. If their labels are only in "
+                "another order, use a.reindex_like(b): xr.where and clip insist on it."
+            ) from error
+        finally:
+            PandasIndex.join = original  # type: ignore[method-assign]
+
+
+def gathered(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
+    """Put arrays in one Dataset, with NaN where one lacks a label that another has."""
+    labels: dict[Hashable, pd.Index[Any]] = {}
+    widest_first = sorted(arrays.values(), key=lambda array: -array.size)
+    for array in widest_first:
+        for dim, index in array.indexes.items():
+            known = labels.setdefault(dim, index)
+            if not known.equals(index):
+                labels[dim] = known.append(index[~index.isin(known)])
+    variables, coords = {}, {}
+    for name, array in arrays.items():
+        changed = {
+            d: labels[d]
+            for d, own in array.indexes.items()
+            if not own.equals(labels[d])
+        }
+        padded = array.reindex(changed) if changed else array
+        variables[name] = padded.variable
+        for key, coord in padded.coords.variables.items():
+            if key not in coords or not changed:
+                coords[key] = coord
+    try:
+        return xr.Dataset(variables, coords)
+    except ValueError as error:
+        raise InvalidValueError(
+            f"The arrays {listing(list(arrays))} do not fit in one Dataset: {error}. "
+            "Give each binning, and each variable, a name of its own."
+        ) from None

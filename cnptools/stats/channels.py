@@ -1,0 +1,176 @@
+"""Observed data, checked and paired with their statistic."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
+from cnptools.spectra.axes import variance_name
+from cnptools.spectra.labels import as_floats, listing, refuse, spread_over
+from cnptools.stats.builtin import GIVEN_VARIANCE, resolve
+from cnptools.stats.statistic import Statistic
+
+StatisticLike = str | Statistic | Mapping[str, str | Statistic]
+Dims = Hashable | Iterable[Hashable] | None
+
+DEFAULT_NAME = "counts"
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One variable of the data. `used` marks the bins that enter the chi-square."""
+
+    name: str
+    observed: xr.DataArray
+    variance: xr.DataArray | None
+    statistic: Statistic
+    used: NDArray[np.bool_]
+
+    def terms(self, observed: Any, expected: Any, nominal: Any, given: Any) -> Any:
+        """Each bin's contribution, for plain or traced arrays."""
+        return self.statistic._terms(observed, expected, nominal, given)
+
+
+def named_data(data: Any, variance: Any = None) -> dict[str, Any]:
+    """Every variable of the data by its name, with the variances among them."""
+    if isinstance(data, Mapping):
+        if variance is not None:
+            raise InvalidValueError(
+                "`variance` is for data that are one array. In a Dataset, store the "
+                "variances of 'on' as the variable 'on_variance'."
+            )
+        return dict(data)
+    name = data.name if isinstance(data, xr.DataArray) else None
+    name = name if isinstance(name, str) else DEFAULT_NAME
+    return (
+        {name: data}
+        if variance is None
+        else {name: data, variance_name(name): variance}
+    )
+
+
+def named_predictions(prediction: Any, data: Mapping[str, Any]) -> dict[str, Any]:
+    """Every prediction by the name of the variable that it is compared with."""
+    variances = {variance_name(name) for name in data}
+    candidates = [name for name in data if name not in variances]
+    if not isinstance(prediction, Mapping):
+        if len(candidates) != 1:
+            raise InvalidTypeError(
+                f"The prediction is one array, but the data hold {listing(candidates)}. "
+                "Make it a mapping such as {'on': ...}, or pass one variable as the data."
+            )
+        return {candidates[0]: prediction}
+    # A predicted Dataset may well carry variances of its own.
+    own_variances = {variance_name(name) for name in prediction}
+    named = {name: prediction[name] for name in prediction if name not in own_variances}
+    if not named:
+        raise InvalidValueError(
+            f"The prediction is empty. Predict {listing(candidates)}."
+        )
+    for name in named:
+        if name not in data:
+            raise UnknownNameError(
+                f"The prediction has {name!r}, but the data have only "
+                f"{listing(candidates)}. Use one of these names."
+            )
+    return named
+
+
+def make_channels(
+    data: Mapping[str, Any],
+    names: Sequence[str],
+    statistic: StatisticLike,
+    skip_empty: bool,
+) -> list[Channel]:
+    """Check the named variables, and pair each with its statistic."""
+    if isinstance(statistic, Mapping) and set(statistic) != set(names):
+        raise UnknownNameError(
+            f"Statistics are given for {listing(list(statistic))}, but the predicted "
+            f"variables are {listing(names)}. Give one for each of these."
+        )
+    return [
+        _channel(
+            name,
+            data,
+            resolve(statistic[name] if isinstance(statistic, Mapping) else statistic),
+            skip_empty,
+        )
+        for name in names
+    ]
+
+
+def _channel(
+    name: str, data: Mapping[str, Any], statistic: Statistic, skip_empty: bool
+) -> Channel:
+    observed = as_floats(data[name], f"The data {name!r}")
+    if len(set(observed.dims)) < observed.ndim or not observed.size:
+        raise InvalidValueError(
+            f"The data {name!r} have the dimensions {observed.dims} and the shape "
+            f"{observed.shape}. They need some bins, and distinct names for dimensions."
+        )
+    values = observed.values
+    refuse(
+        np.isinf(values), name, observed, "is infinite. To leave a bin out, use NaN."
+    )
+    if statistic.counts:
+        refuse(
+            values < 0,
+            name,
+            observed,
+            f"is negative, but the statistic {statistic.name!r} is for counts. For "
+            "weighted or background-subtracted data, use statistic='given_variance'.",
+        )
+    variance = None
+    if variance_name(name) in data:
+        what = f"the variance of {name!r}"
+        given = as_floats(data[variance_name(name)], what, observed)
+        variance = observed.copy(data=spread_over(given, observed, (what, "the data")))
+        variance.attrs = {}
+    empty = values == 0
+    if statistic is GIVEN_VARIANCE:
+        if variance is None:
+            raise InvalidValueError(
+                f"The statistic 'given_variance' needs the variances of {name!r}. Store "
+                f"them as {variance_name(name)!r} in a Dataset, or pass `variance=`."
+            )
+        # Weights that cancel leave a content of zero, but not an empty bin.
+        empty &= variance.values == 0
+    used = np.asarray(~np.isnan(values) & ~(empty & skip_empty))
+    if statistic is GIVEN_VARIANCE and variance is not None:
+        refuse(
+            used & ~(np.isfinite(variance.values) & (variance.values > 0)),
+            variance_name(name),
+            observed,
+            "is not a positive number. Leave the bin out by setting its data to NaN, or "
+            "all empty bins with skip_empty=True.",
+        )
+    return Channel(name, observed, variance, statistic, used)
+
+
+def dimension_names(dims: Dims) -> list[Hashable]:
+    """Read an argument that names no, one or several dimensions."""
+    if dims is None:
+        return []
+    return (
+        list(dims)
+        if isinstance(dims, Iterable) and not isinstance(dims, str)
+        else [dims]
+    )
+
+
+def kept_dims(dim: Dims, arrays: Iterable[xr.DataArray]) -> list[Hashable]:
+    """The dimensions that are left after summing over `dim`, which is all by default."""
+    if dim is None or dim is ...:
+        return []
+    present = list(dict.fromkeys(name for array in arrays for name in array.dims))
+    summed = dimension_names(dim)
+    for name in summed:
+        if name not in present:
+            raise InvalidValueError(
+                f"dim names {name!r}, but the dimensions are {listing(present)}."
+            )
+    return [name for name in present if name not in summed]
