@@ -30,7 +30,11 @@ def run(options: argparse.Namespace) -> int:
     if options.json:
         print(json.dumps(_as_json(result), allow_nan=False))
     else:
-        Console().print(result)
+        console = Console()
+        if console.is_terminal:
+            console.print(result)
+        else:
+            print(result, end="\n\n")
         print("\n".join(map(printable, result.describe().split("\n"))))
     if options.output is not None:
         cnp.write_root(options.output, result, overwrite=options.overwrite)

@@ -35,6 +35,11 @@ def describe(
             f"Components: μ is summed over {listing(construction.components)}."
         )
     lines += ["Parameters:", *_parameters(problem, values, fitted)]
+    if problem.layout.pulled.any():
+        lines.append(
+            "Pulls: with d the distance from the centre, each adds (d/σ)², and correlated "
+            "ones dᵀC⁻¹d."
+        )
     lines.append(
         f"Degrees of freedom: {ndf} = {_counted(bins, 'bin')} − "
         f"{_counted(bins - ndf, 'fitted value')} without a pull."
@@ -115,11 +120,9 @@ def _parameters(
             whitening = parameter._whitening
             assert whitening is not None
             correlated = np.diff(whitening.indptr).max() > 1
-            form = "correlated pulls, dᵀ C⁻¹ d" if correlated else "pulls, (d / σ)²"
-            facts.append(
-                f"{has_pull.sum()} {form} with d the distance from "
-                f"{_span(centres[name][has_pull])} and σ = {_span(sigmas[name][has_pull])}"
-            )
+            kind = _counted(has_pull.sum(), "correlated pull" if correlated else "pull")
+            centre, sigma = (_span(each[name][has_pull]) for each in (centres, sigmas))
+            facts.append(f"{kind} with centre {centre} and σ {sigma}")
         for word, bound in zip(("lower", "upper"), parameter.bounds, strict=True):
             if (finite := np.isfinite(bound.values)).any():
                 facts.append(f"{word} bound {_span(bound.values[finite])}")

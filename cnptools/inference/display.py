@@ -131,7 +131,8 @@ def _parameter_rows(parts: "ResultParts", name: str) -> Iterator[_Row]:
         for position, (value, error) in enumerate(zip(values, errors, strict=True)):
             note = "at bound" if at_bound[position] else "fixed" if error == 0 else ""
             note = "left out" if isnan(value) else note
-            yield element_name(name, array, position), *_rounded(value, error), note
+            label = element_name(name, array, position, brief=True)
+            yield label, *_rounded(value, error), note
         return
     counts = {
         "at bound": at_bound.sum(),

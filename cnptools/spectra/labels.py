@@ -26,21 +26,20 @@ def listing(items: Sequence[Any], name: Callable[[Any], str] = str) -> str:
     return f"{shown} and {rest} more" if rest > 0 else shown or "none"
 
 
-def element_name(name: Hashable, array: xr.DataArray, position: int) -> str:
-    """Name an element by its position in C order: `on[detector=AD1, energy=1.5]`."""
+def element_name(
+    name: Hashable, array: xr.DataArray, position: int, *, brief: bool = False
+) -> str:
+    """Name an element by its position in C order: `on[detector=AD1, energy=1.5]`.
+
+    With `brief`, labels that are words stand without their dimension.
+    """
+    labels = []
     places = np.unravel_index(position, array.shape)
-    labels = [
-        f"{dim}={_label(array, dim, int(place))}"
-        for dim, place in zip(array.dims, places, strict=True)
-    ]
+    for dim, place in zip(array.dims, places, strict=True):
+        label = array.indexes[dim][place] if dim in array.indexes else place
+        text = f"{label:.12g}" if isinstance(label, float) else str(label)
+        labels.append(text if brief and isinstance(label, str) else f"{dim}={text}")
     return f"{name}[{', '.join(labels)}]" if labels else str(name)
-
-
-def _label(array: xr.DataArray, dim: Hashable, place: int) -> str:
-    if dim not in array.indexes:
-        return str(place)
-    label = array.indexes[dim][place]
-    return f"{label:.12g}" if isinstance(label, float) else str(label)
 
 
 def refuse(where: Any, name: Hashable, array: xr.DataArray, complaint: str) -> None:

@@ -1,0 +1,224 @@
+"""Poor starts, extreme scales, saddles, bounds and walls."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.optimize import least_squares
+from support import (
+    COUNTING,
+    PAPER,
+    along,
+    fit_constant,
+    flattened,
+    literal_terms,
+    on_off_data,
+    on_off_model,
+)
+
+import cnptools as cnp
+
+COUNTS = [12, 17, 9, 15, 21]
+
+
+def fit(predict, counts, statistic="poisson", **parameters):
+    parameters = {
+        name: each if isinstance(each, cnp.Parameter) else cnp.Parameter(each)
+        for name, each in parameters.items()
+    }
+    model = cnp.Model(predict, **parameters)
+    return cnp.fit(cnp.Analysis(model, along("bin", counts), statistic))
+
+
+@pytest.mark.parametrize("statistic", COUNTING)
+@pytest.mark.parametrize("start", [1e-85, 1e-9, 1e9, 0.0, -50.0])
+def test_any_start(statistic, start):
+    near, far = (fit_constant(COUNTS, statistic, each) for each in (15.0, start))
+    assert far.values.mu.item() == pytest.approx(near.values.mu.item(), rel=1e-8)
+    assert far.errors.mu.item() == pytest.approx(near.errors.mu.item(), rel=1e-7)
+
+
+@pytest.mark.parametrize("statistic", PAPER)
+@pytest.mark.parametrize("start", [-150.0, -30.0, 30.0, 100.0])
+def test_exponent_from_far_away(statistic, start):
+    result = fit(lambda x: np.exp(x), COUNTS, statistic, x=start)
+    expected = fit_constant(COUNTS, statistic).values.mu.item()
+    assert np.exp(result.values.x.item()) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("small", [1e-85, 1e-38, 1e-9])
+@pytest.mark.parametrize("start", [0.0, 3.0])
+def test_parameters_of_any_scale(small, start):
+    t = along("bin", np.arange(5.0))
+    plain = fit(lambda a, b: a + b * t, COUNTS, a=1.0, b=start)
+    scaled = fit(lambda a, b: a * 1e-9 + b / small * t, COUNTS, a=1e9, b=start * small)
+    for part in ("values", "errors"):
+        np.testing.assert_allclose(
+            flattened(getattr(scaled, part)) * [1e-9, 1 / small],
+            flattened(getattr(plain, part)),
+            rtol=1e-8,
+        )
+
+
+@pytest.mark.parametrize("scale", [1e-85, 1e-20, 1e9])
+@pytest.mark.parametrize("statistic", ["poisson", "cnp", "neyman", "pearson"])
+def test_data_of_any_scale(statistic, scale):
+    scaled = fit_constant(np.array(COUNTS) * scale, statistic, start=3 * scale)
+    plain = fit_constant(COUNTS, statistic)
+    assert scaled.values.mu.item() / scale == pytest.approx(plain.values.mu.item(), rel=1e-7)
+    assert scaled.chi2 / scale == pytest.approx(plain.chi2, rel=1e-9)
+
+
+def test_a_billion_counts_keep_their_precision():
+    counts = np.random.default_rng(1).poisson(1e9, 2000)
+    result = fit_constant(counts, "poisson", start=1e9)
+    assert abs(result.values.mu.item() - counts.mean()) < 1e-6 * result.errors.mu.item()
+    assert result.chi2 == pytest.approx(counts.var() * 2000 / counts.mean(), rel=1e-5)
+
+
+X = along("bin", np.linspace(0.5, 10, 40))
+CURVES = {
+    "saturation": (lambda a, b: a * (1 - np.exp(-b * X)), [240, 0.05], [5000, 1e-4]),
+    "peak": (
+        lambda a, b, c, d: a * np.exp(-0.5 * ((X - b) / c) ** 2) + d,
+        [100, 6, 0.7, 5],
+        [1, 4, 3, 50],
+    ),
+    "two decays": (
+        lambda a, b, c, d: a * np.exp(-b * X) + c * np.exp(-d * X),
+        [500, 2, 100, 0.2],
+        [10, 5, 10, 0.01],
+    ),
+    "curved valley": (lambda a, b, c: a * np.exp(b / (X + c)), [0.5, 80, 12], [20, 300, 100]),
+    "rational": (
+        lambda a, b, c: a * (X**2 + b * X) / (X**2 + c),
+        [100, 3, 2],
+        [2500, 39, 40],
+    ),
+    "power law": (lambda a, b: a * X**b, [300, -1.5], [1e-3, 4]),
+}
+
+
+@pytest.mark.parametrize("statistic", ["poisson", "cnp", "neyman"])
+@pytest.mark.parametrize("name", CURVES)
+def test_nonlinear_curves_from_poor_starts(name, statistic):
+    curve, truth, start = CURVES[name]
+    counts = np.random.default_rng(3).poisson(curve(*truth))
+
+    def residuals(x):
+        mu = curve(*x).values
+        return np.sign(mu - counts) * np.sqrt(literal_terms(statistic, counts, mu))
+
+    reference = least_squares(residuals, truth, x_scale=np.abs(truth), ftol=1e-13)
+    result = fit(curve, counts, statistic, **dict(zip("abcd", start, strict=False)))
+    assert result.chi2 == pytest.approx(2 * reference.cost, abs=1e-6)
+
+
+def test_start_on_a_maximum():
+    result = fit(lambda a: 1 + a**2, [10, 10], a=0.0)
+    assert abs(result.values.a.item()) == pytest.approx(3)
+
+
+def test_start_on_a_saddle():
+    t = along("bin", [0.0, 1.0])
+    result = fit(lambda a, b: 1 + a * b + t * b**2, [7, 16], a=0.0, b=0.0)
+    np.testing.assert_allclose(np.abs(flattened(result.values)), [2, 3])
+
+
+def test_minimum_where_the_prediction_is_stationary():
+    # Only the model's own second derivative gives this error: 2 (1 − 8/10) × 2 = 2/σ².
+    result = fit(lambda a: 10 + a**2, [8], a=2.0)
+    assert abs(result.values.a.item()) < 1e-6
+    assert result.errors.a.item() == pytest.approx(np.sqrt(2.5))
+
+
+def test_empty_tails_whose_prediction_underflows():
+    x = along("bin", np.linspace(-60, 60, 241))
+    counts = np.random.default_rng(2).poisson(200 * np.exp(-0.5 * x**2))
+
+    def peak(height, mean, width):
+        return height * np.exp(-0.5 * ((x - mean) / width) ** 2)
+
+    for statistic in PAPER:
+        result = fit(peak, counts, statistic, height=100.0, mean=0.5, width=1.5)
+        assert result.values.width.item() == pytest.approx(1, abs=0.1)
+    mean = fit(peak, counts, height=100.0, mean=0.5, width=1.5).values["mean"]
+    assert mean.item() == pytest.approx(np.average(x, weights=counts))
+
+
+def profiled_backgrounds(ds, signal):
+    """For Poisson, each background solves a quadratic."""
+    on, off = ds.on.values, ds.off.values
+    half = (on + off) / 4 - signal / 2
+    return half + np.sqrt(half**2 + off * signal / 2)
+
+
+def test_hundreds_of_parameters_on_their_bounds():
+    ds = on_off_data(scale=0.05)
+    result = cnp.fit(cnp.Analysis(on_off_model(ds), ds, "poisson"))
+    values = result.values
+    signal = (ds.signal * (1 + values.eps + values.eps_d)).values
+    expected = profiled_backgrounds(ds, signal)
+    np.testing.assert_allclose(values.b, expected, atol=1e-7)
+    assert (expected < 1e-12).sum() > 500
+    np.testing.assert_array_equal(values.b == 0, expected < 1e-12)
+    np.testing.assert_array_equal(result.at_bound.b, values.b == 0)
+    np.testing.assert_array_equal(result.errors.b.isnull(), values.b == 0)
+
+
+@pytest.mark.parametrize("statistic", PAPER)
+@pytest.mark.parametrize("scale", [0.05, 0.01])
+def test_empty_bins_act_as_bounds_that_were_not_given(statistic, scale):
+    ds = on_off_data(30, scale)
+    bounded, free = (
+        cnp.fit(cnp.Analysis(on_off_model(ds, bounds), ds, statistic))
+        for bounds in ((0, None), (None, None))
+    )
+    assert free.chi2 == pytest.approx(bounded.chi2, abs=1e-6)
+    np.testing.assert_allclose(free.values.b, bounded.values.b, atol=1e-5)
+    assert (free.prediction.to_dataarray() >= 0).all()
+    assert "held at zero" in free.message
+
+
+def test_errors_along_a_wall():
+    # With μ = 0 in the first bin the line is b × t, so b = ΣM / Σt with a Poisson error.
+    t = along("bin", [0.0, 1, 2, 3])
+    result = fit(lambda a, b: a + b * t, [0, 0, 4, 14], a=1.0, b=1.0)
+    assert 0 <= result.values.a.item() < 1e-8
+    assert result.values.b.item() == pytest.approx(3)
+    assert np.isnan(result.errors.a)
+    assert result.errors.b.item() == pytest.approx(np.sqrt(18) / 6, rel=1e-5)
+
+
+def test_all_bins_empty():
+    result = fit(lambda mu: mu, [0, 0, 0], mu=cnp.Parameter(5.0, bounds=(0, None)))
+    assert (result.values.mu, result.chi2, result.at_bound.mu) == (0, 0, True)
+
+
+def test_upper_bound():
+    result = fit(lambda mu: mu, COUNTS, mu=cnp.Parameter(5.0, bounds=(0, 11.3)))
+    assert (result.values.mu, result.at_bound.mu) == (11.3, True)
+
+
+def test_a_minimum_that_only_touches_its_bound_keeps_its_errors():
+    t = along("bin", [0.0, 1.0])
+    s = cnp.Parameter(0.0, bounds=(0, None))
+    result = fit(lambda s, b: b + s * t, [100, 100], s=s, b=100.0)
+    np.testing.assert_allclose(flattened(result.errors), [np.sqrt(200), 10])
+
+
+def test_a_kink_at_the_minimum_is_not_passed_off_as_valid():
+    with pytest.warns(cnp.FitWarning, match="kink"):
+        result = fit(lambda a: 10 + abs(a - 0.3), [5], a=2.0)
+    assert result.values.a.item() == pytest.approx(0.3, abs=1e-6)
+    assert not result.valid
+
+
+def test_a_model_deeper_than_the_call_stack():
+    def predict(a):
+        value = a.data
+        for _ in range(1500):
+            value = value + 1e-3 * np.tanh(value)
+        return xr.DataArray(value)
+
+    result = fit(predict, [20], a=10.0)
+    assert result.values.a.item() == pytest.approx(18.5)

@@ -1,0 +1,137 @@
+"""Problems and independent calculations that several test files share."""
+
+import numpy as np
+import xarray as xr
+from scipy.special import xlogy
+
+import cnptools as cnp
+
+COUNTING = ("poisson", "cnp", "neyman", "pearson", "gauss", "modified_neyman", "mighell")
+PAPER = COUNTING[:5]
+
+
+def along(dim, values, labels=None):
+    coords = None if labels is None else {dim: labels}
+    return xr.DataArray(np.asarray(values), dims=dim, coords=coords)
+
+
+def fit_constant(counts, statistic, start=1.0, **options):
+    """The paper's example 1: one mean for all bins."""
+    model = cnp.Model(lambda mu: mu, mu=cnp.Parameter(start))
+    return cnp.fit(cnp.Analysis(model, along("bin", counts), statistic, **options))
+
+
+def literal_terms(statistic, m, mu):
+    """Each formula as the paper prints it, for a positive prediction."""
+    m, mu = np.broadcast_arrays(np.asarray(m, float), np.asarray(mu, float))
+    with np.errstate(all="ignore"):
+        best = np.sqrt(0.25 + m**2) - 0.5
+        filled, empty = {
+            "poisson": lambda: (2 * (mu - m + xlogy(m, m / mu)), 2 * mu),
+            "cnp": lambda: ((mu - m) ** 2 / (3 / (1 / m + 2 / mu)), 2 * mu),
+            "neyman": lambda: ((mu - m) ** 2 / m, 2 * mu),
+            "pearson": lambda: ((mu - m) ** 2 / mu, mu),
+            "gauss": lambda: (
+                (mu - m) ** 2 / mu + np.log(mu / best) - (best - m) ** 2 / best,
+                2 * mu,
+            ),
+            "modified_neyman": lambda: ((mu - m) ** 2 / m, mu**2),
+            "mighell": lambda: ((m + np.minimum(m, 1) - mu) ** 2 / (m + 1), mu**2),
+        }[statistic]()
+    return np.where(m > 0, filled, empty)
+
+
+def literal_slopes(statistic, m, mu):
+    """The derivatives in the prediction of the paper's five, worked out by hand."""
+    with np.errstate(all="ignore"):
+        neyman, pearson = 2 * (mu - m) / m, 1 - (m / mu) ** 2
+        filled = {
+            "poisson": lambda: 2 * (1 - m / mu),
+            "cnp": lambda: (neyman + 2 * pearson) / 3,
+            "neyman": lambda: neyman,
+            "pearson": lambda: pearson,
+            "gauss": lambda: pearson + 1 / mu,
+        }[statistic]()
+    return np.where(m > 0, filled, 1.0 if statistic == "pearson" else 2.0)
+
+
+def on_off_data(detectors=100, scale=1.0, seed=1, bins=16):
+    """A toy of the paper's example 2."""
+    random = np.random.default_rng(seed)
+    shape, dims = (detectors, bins), ("detector", "energy")
+    return xr.Dataset(
+        {
+            "on": (dims, random.poisson(45 * scale, shape).astype(float)),
+            "off": (dims, random.poisson(15 * scale, shape).astype(float)),
+            "signal": (dims, np.full(shape, 30.0 * scale)),
+        },
+        {"detector": [f"d{i}" for i in range(detectors)], "energy": np.arange(bins) + 0.5},
+    )
+
+
+def on_off_model(ds, bounds=(0, None), wrap=lambda function: function):
+    def predict(eps, eps_d, b):
+        return {"on": ds.signal * (1 + eps + eps_d) + b, "off": b}
+
+    return cnp.Model(
+        wrap(predict),
+        eps=cnp.Parameter(0.0),
+        eps_d=cnp.Parameter(0.0, over=ds.detector, sigma=0.02),
+        b=cnp.Parameter(ds.off, bounds=bounds),
+    )
+
+
+class OnOffByHand:
+    """Example 2 in NumPy with its gradient, in variables scaled to about one error."""
+
+    def __init__(self, ds, statistic):
+        self.on, self.off, self.signal = ds.on.values, ds.off.values, ds.signal.values
+        self.statistic = statistic
+        detectors = len(self.on)
+        spread = np.sqrt(np.maximum(self.off, 0.25)).ravel()
+        self.scale = np.concatenate([[0.007], np.full(detectors, 0.02), spread])
+        start = np.concatenate([np.zeros(1 + detectors), self.off.ravel() + 1e-3])
+        self.start = start / self.scale
+
+    def unpack(self, scaled):
+        x, detectors = scaled * self.scale, len(self.on)
+        return x[0], x[1 : 1 + detectors], x[1 + detectors :].reshape(self.on.shape)
+
+    def value(self, scaled):
+        eps, eps_d, b = self.unpack(scaled)
+        mu = self.signal * (1 + eps + eps_d[:, None]) + b
+        terms = literal_terms(self.statistic, self.on, mu)
+        terms += literal_terms(self.statistic, self.off, b)
+        return terms.sum() + np.sum((eps_d / 0.02) ** 2)
+
+    def gradient(self, scaled):
+        eps, eps_d, b = self.unpack(scaled)
+        mu = self.signal * (1 + eps + eps_d[:, None]) + b
+        on = literal_slopes(self.statistic, self.on, mu)
+        off = literal_slopes(self.statistic, self.off, b)
+        per_detector = (on * self.signal).sum(axis=1)
+        parts = [[per_detector.sum()], per_detector + 2 * eps_d / 0.02**2, (on + off).ravel()]
+        return np.concatenate(parts) * self.scale
+
+
+def flattened(dataset):
+    return np.concatenate([array.values.ravel() for array in dataset.values()])
+
+
+def numerical_jacobian(function, x, step=1e-4):
+    """Central differences of fourth order."""
+    columns = []
+    for move in np.eye(len(x)) * step:
+        near, far = (function(x + k * move) - function(x - k * move) for k in (1, 2))
+        columns.append((8 * near - far) / (12 * move.sum()))
+    return np.array(columns).T
+
+
+def exact_derivatives(analysis, x):
+    """The engine's chi-square, gradient and dense Hessian at a point."""
+    problem = analysis._problem
+    objective, size = problem.objective, len(x)
+    values = problem.evaluate(x[:, None].copy(), np.array([0]))
+    local = objective.expand(values, np.array([True]))
+    hessian = objective.structure.multiply(local.curvature.repeat(size, 1), np.eye(size))
+    return objective.value(values)[0], local.gradient[:, 0], hessian
