@@ -6,7 +6,15 @@ from scipy.special import xlogy
 
 import cnptools as cnp
 
-COUNTING = ("poisson", "cnp", "neyman", "pearson", "gauss", "modified_neyman", "mighell")
+COUNTING = (
+    "poisson",
+    "cnp",
+    "neyman",
+    "pearson",
+    "gauss",
+    "modified_neyman",
+    "mighell",
+)
 PAPER = COUNTING[:5]
 
 
@@ -65,7 +73,10 @@ def on_off_data(detectors=100, scale=1.0, seed=1, bins=16):
             "off": (dims, random.poisson(15 * scale, shape).astype(float)),
             "signal": (dims, np.full(shape, 30.0 * scale)),
         },
-        {"detector": [f"d{i}" for i in range(detectors)], "energy": np.arange(bins) + 0.5},
+        {
+            "detector": [f"d{i}" for i in range(detectors)],
+            "energy": np.arange(bins) + 0.5,
+        },
     )
 
 
@@ -110,7 +121,11 @@ class OnOffByHand:
         on = literal_slopes(self.statistic, self.on, mu)
         off = literal_slopes(self.statistic, self.off, b)
         per_detector = (on * self.signal).sum(axis=1)
-        parts = [[per_detector.sum()], per_detector + 2 * eps_d / 0.02**2, (on + off).ravel()]
+        parts = [
+            [per_detector.sum()],
+            per_detector + 2 * eps_d / 0.02**2,
+            (on + off).ravel(),
+        ]
         return np.concatenate(parts) * self.scale
 
 
@@ -133,5 +148,7 @@ def exact_derivatives(analysis, x):
     objective, size = problem.objective, len(x)
     values = problem.evaluate(x[:, None].copy(), np.array([0]))
     local = objective.expand(values, np.array([True]))
-    hessian = objective.structure.multiply(local.curvature.repeat(size, 1), np.eye(size))
+    hessian = objective.structure.multiply(
+        local.curvature.repeat(size, 1), np.eye(size)
+    )
     return objective.value(values)[0], local.gradient[:, 0], hessian

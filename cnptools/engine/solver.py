@@ -20,10 +20,12 @@ from cnptools.engine.steps import Box, Step, damping_scale, propose
 TOLERANCE = 1e-8
 # What is accepted when rounding in the model, or a kink, allows no further gain.
 _STALLED_TOLERANCE = 1e-5
-_MOST_STEPS = 2000
+_MOST_STEPS = 1000
 _MOST_STALLS = 3
 _FAST_PROGRESS = 0.2
-_FIRST_DAMPING = 1e-4
+_FIRST_DAMPING = 1e-2
+# A long step that gains less than this share of its promise may have left the basin.
+_TRUST = 0.5
 _NEGLIGIBLE_DAMPING = 1e-9
 _SADDLE_LENGTHS = 0.25 ** np.arange(20)
 
@@ -47,7 +49,6 @@ class Minimum:
     x: Floats
     value: Floats
     status: Indices
-    steps: Indices
 
 
 @dataclass
@@ -60,6 +61,7 @@ class _Lanes:
     steps: Indices
     exact: Mask
     damping: Floats
+    cautious: Mask
     distance: Floats
     rejections: Indices
     stalls: Indices
@@ -83,11 +85,13 @@ def minimise(
     box: Box,
     *,
     patience: float = np.inf,
+    cautious: bool = False,
 ) -> Minimum:
     """Minimise every lane.
 
     A lane is given up as blocked once more than `patience` of its trial points lay
-    where the objective is not defined.
+    where the objective is not defined. A `cautious` lane starts damped, and never takes
+    a long step that the quadratic foresaw badly: it is slower, but strays less.
     """
     count = start.shape[1]
     values = objective.evaluate(start, data)
@@ -97,7 +101,8 @@ def minimise(
         status=np.full(count, Status.RUNNING, dtype=np.int64),
         steps=np.zeros(count, dtype=np.int64),
         exact=np.zeros(count, dtype=bool),
-        damping=np.zeros(count),
+        damping=np.full(count, float(cautious)),
+        cautious=np.full(count, cautious),
         distance=np.full(count, np.inf),
         rejections=np.zeros(count, dtype=np.int64),
         stalls=np.zeros(count, dtype=np.int64),
@@ -111,7 +116,7 @@ def minimise(
         with np.errstate(all="ignore"):
             _iterate(objective, lanes, values, own_data, box.take(running), patience)
         every.put(running, lanes)
-    return Minimum(every.x, every.value, every.status, every.steps)
+    return Minimum(every.x, every.value, every.status)
 
 
 def _iterate(
@@ -163,7 +168,12 @@ def _judge(
     short = (step.distance < tolerance) & ~broken
     undamped = lanes.exact & (lanes.damping == 0) & ~broken
     arrived = short & undamped & np.isfinite(gain)
-    enough = gain >= np.maximum(1e-4 * step.decrease, 0) - local.noise
+    # The scoring curvature can promise more than there is to gain.
+    promise = np.minimum(
+        step.decrease, np.where(lanes.cautious, np.inf, abs(lanes.value))
+    )
+    wary = (promise > local.unit) & (lanes.cautious | (lanes.damping > 0))
+    enough = gain >= np.where(wary, _TRUST * promise, 0.0) - local.noise
     accepted = ~broken & np.where(arrived, gain >= -tolerance, enough)
     # A step too short to matter says that damping, not the minimum, is what stops us.
     idle = broken | (short & (np.abs(gain) <= tolerance))
@@ -171,10 +181,13 @@ def _judge(
 
     lanes.steps += 1
     lanes.distance = np.where(undamped, step.distance, lanes.distance)
+    lanes.distance[gain > _STALLED_TOLERANCE * local.unit] = np.inf
     lanes.undefined_trials += np.isinf(trial_value)
     lanes.stalls = np.where(gain > tolerance, 0, lanes.stalls + (idle & lanes.exact))
     lanes.rejections = np.where(accepted | idle, 0, lanes.rejections + 1)
-    lanes.damping = np.where(idle, 0.0, _next_damping(lanes, step, gain, accepted))
+    lanes.damping = np.where(
+        idle, 0.0, _next_damping(lanes, step, gain / promise, accepted)
+    )
     lanes.exact = np.where(
         idle, ~(broken & lanes.exact), np.where(accepted, ~fast, lanes.exact)
     )
@@ -183,8 +196,7 @@ def _judge(
     return arrived
 
 
-def _next_damping(lanes: _Lanes, step: Step, gain: Floats, accepted: Mask) -> Floats:
-    quality = gain / step.decrease
+def _next_damping(lanes: _Lanes, step: Step, quality: Floats, accepted: Mask) -> Floats:
     eased = step.damping * np.where(
         quality > 0.75, 0.1, np.where(quality > 0.25, 0.5, 2)
     )

@@ -154,13 +154,10 @@ class WallSolver:
     def minimise(self, start: Floats, data: Data, box: Box) -> WalledMinimum:
         """Minimise one lane."""
         walls = [_Wall(continuation, data) for continuation in self._continuations]
-        nothing = np.zeros(1, dtype=np.int64)
-        found = Minimum(start, np.full(1, np.inf), nothing, nothing)
+        found = Minimum(start, np.full(1, np.inf), np.zeros(1, dtype=np.int64))
         result = WalledMinimum(found, self._continued, data, walls)
         for _ in range(_ROUNDS):
-            steps = found.steps
             found = minimise(self._continued, found.x, result.data(), box)
-            found = replace(found, steps=steps + found.steps)
             values = self._original.evaluate(found.x, data)
             if found.status[0] != Status.CONVERGED:
                 break

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask
-from cnptools.engine.batch import Solution, solve
+from cnptools.engine.batch import Solution, solve_with_errors
 from cnptools.engine.graph import Evaluation
 from cnptools.engine.solver import Status
 from cnptools.engine.steps import Box
@@ -79,7 +79,7 @@ def fit_batch(
     while True:
         roles = assign_roles(problem, objective, fixed, lanes)
         box = Box(np.where(roles.fitted, lower, x), np.where(roles.fitted, upper, x))
-        solution = solve(objective, x, data, box)
+        solution, uncertainty = solve_with_errors(objective, x, data, box)
         x = solution.minimum.x
         # What cannot be traced may depend on more here than it did near the start.
         wider = objective.probed_at(x)
@@ -91,7 +91,6 @@ def fit_batch(
     unpulled = (roles.fitted | roles.unused) & ~layout.pulled[problem.trace.free, None]
     values = objective.evaluate(x, data)
     at_bound = roles.fitted & ((x <= lower) | (x >= upper))
-    uncertainty = solution.uncertainty()
     judge = _Judge(problem, solution, uncertainty, roles, values)
     faults = [judge.fault(lane, np.asarray(bins)[lane]) for lane in range(lanes.size)]
     return Outcome(
@@ -155,14 +154,26 @@ class _Judge:
         """What a reader of a valid result should know."""
         text = "Converged."
         if at_bound.any():
-            text += f" At a bound: {self._names(at_bound)}."
+            text += f" At a bound: {self._names(at_bound, most=3)}."
         if lane in self.solution.walled:
             text += (
                 f" The prediction is held at zero in {self.solution.walled[lane].contacts} "
                 "of the empty bins, and the errors assume that it stays there."
             )
+        for comparison in self.problem.comparisons:
+            term = comparison.term
+            negative = (self.values[term.prediction] < 0) & (
+                self.values[term.used] != 0
+            )
+            if comparison.channel.statistic.counts and negative[:, lane].any():
+                bins = listing(
+                    np.flatnonzero(negative[:, lane]).tolist(),
+                    comparison.name_of,
+                    most=3,
+                )
+                text += f" The predicted counts are negative in {bins}."
         return text
 
-    def _names(self, chosen: Mask) -> str:
+    def _names(self, chosen: Mask, most: int = 8) -> str:
         elements = self.problem.trace.elements[chosen]
-        return listing(elements.tolist(), self.problem.layout.name_of)
+        return listing(elements.tolist(), self.problem.layout.name_of, most=most)

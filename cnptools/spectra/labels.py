@@ -13,16 +13,17 @@ from xarray.indexes import PandasIndex
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.spectra.axes import Floats, Indices, bin_bounds, is_binned, same_bins
 
-_MOST_LISTED = 8
 # Float labels without edges are the same if they differ by this share of their spacing.
 _LABEL_ROUNDING = 1e-9
 _JOIN_LOCK = threading.RLock()
 
 
-def listing(items: Sequence[Any], name: Callable[[Any], str] = str) -> str:
+def listing(
+    items: Sequence[Any], name: Callable[[Any], str] = str, *, most: int = 8
+) -> str:
     """Some items for a message, cut short if they are many."""
-    rest = len(items) - _MOST_LISTED
-    shown = ", ".join(name(item) for item in items[:_MOST_LISTED])
+    rest = len(items) - most
+    shown = ", ".join(name(item) for item in items[:most])
     return f"{shown} and {rest} more" if rest > 0 else shown or "none"
 
 

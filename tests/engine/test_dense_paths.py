@@ -45,15 +45,21 @@ def test_dense_derivatives_and_errors():
     _, gradient, hessian = exact_derivatives(analysis, best)
     covariance = 2 * np.linalg.inv(hessian)
     assert gradient @ covariance @ gradient < 1e-12
-    np.testing.assert_allclose(flattened(result.errors) ** 2, covariance.diagonal(), rtol=1e-9)
-    np.testing.assert_allclose(result.covariance(*result.values), covariance, atol=1e-10)
+    np.testing.assert_allclose(
+        flattened(result.errors) ** 2, covariance.diagonal(), rtol=1e-9
+    )
+    np.testing.assert_allclose(
+        result.covariance(*result.values), covariance, atol=1e-10
+    )
 
     random = np.random.default_rng(1)
     x = best + random.normal(0, 0.03, len(best))
     direction = random.normal(size=len(best))
     _, gradient, hessian = exact_derivatives(analysis, x)
     slope, bend = (
-        numerical_jacobian(lambda t, k=k: exact_derivatives(analysis, x + t * direction)[k], [0])
+        numerical_jacobian(
+            lambda t, k=k: exact_derivatives(analysis, x + t * direction)[k], [0]
+        )
         for k in (0, 1)
     )
     assert slope[0] == pytest.approx(gradient @ direction, rel=1e-8)
@@ -75,7 +81,9 @@ def test_a_batch_equals_its_single_fits():
 @given(st.integers(1, 150), st.sampled_from([0.005, 0.02, 0.2]), st.integers(0, 999))
 def test_factors_of_random_patterns(size, density, seed):
     random = np.random.default_rng(seed)
-    jacobian = random.normal(size=(size, size)) * (random.random((size, size)) < density)
+    jacobian = random.normal(size=(size, size)) * (
+        random.random((size, size)) < density
+    )
     structure = Structure([Pattern(*np.nonzero(jacobian), jacobian.shape)], size)
     dense = jacobian.T @ jacobian
     rows, columns = np.nonzero(dense)
@@ -91,7 +99,11 @@ def test_factors_of_random_patterns(size, density, seed):
     variances = structure.inverse_diagonal(factors)
     for lane, kept in enumerate(~held.T):
         inverse = np.linalg.inv((dense + 0.5 * np.eye(size))[np.ix_(kept, kept)])
-        np.testing.assert_allclose(solution[kept, lane], inverse @ vector[kept, lane], atol=1e-10)
-        np.testing.assert_allclose(variances[kept, lane], inverse.diagonal(), rtol=1e-10)
+        np.testing.assert_allclose(
+            solution[kept, lane], inverse @ vector[kept, lane], atol=1e-10
+        )
+        np.testing.assert_allclose(
+            variances[kept, lane], inverse.diagonal(), rtol=1e-10
+        )
     assert structure.is_definite(factors).all()
     assert not structure.is_definite(structure.factor(matrix, -1e3, held & False)).any()

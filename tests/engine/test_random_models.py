@@ -18,7 +18,9 @@ RESPONSE = xr.DataArray(
     np.triu(RANDOM.uniform(0, 0.5, (4, 4))),
     {"reco": COORDS["energy"], "energy": COORDS["energy"]},
 )
-HALL = xr.DataArray(["far", "near", "far"], {"detector": COORDS["detector"]}, name="hall")
+HALL = xr.DataArray(
+    ["far", "near", "far"], {"detector": COORDS["detector"]}, name="hall"
+)
 PICKS = xr.DataArray([2, 0, 0, 3], dims="pick")
 COUNTS = TABLE.copy(data=RANDOM.poisson(2, (3, 4)))
 
@@ -53,7 +55,9 @@ OPERATIONS = {
     "exp log": lambda a, b: np.exp(np.sin(a)) - np.log(1 + b**2),
     "roots": lambda a, b: np.sqrt(1 + a**2) - np.hypot(b, 2) + np.arctan2(a, 3),
     "special": lambda a, b: special.erf(a) * special.ndtr(b) + special.expit(a),
-    "gammaln": lambda a, b: special.gammaln(2 + np.sin(a)) + special.xlogy(b, 2 + a * a) / 4,
+    "gammaln": lambda a, b: (
+        special.gammaln(2 + np.sin(a)) + special.xlogy(b, 2 + a * a) / 4
+    ),
     "sinc": lambda a, b: xr.apply_ufunc(np.sinc, a / 3, dask="allowed"),
     "sum": lambda a, b: a.sum("energy") / 4 + b,
     "total": lambda a, b: a / (1 + (b**2).sum()),
@@ -65,15 +69,23 @@ OPERATIONS = {
     "response": lambda a, b: (RESPONSE @ a).rename(reco="energy"),
     "dot": lambda a, b: xr.dot(a, b, TABLE, dim="energy") / 5 + a,
     "sel": lambda a, b: a.sel(detector="a", drop=True) * b,
-    "isel": lambda a, b: relabelled(a.drop_vars("energy").isel(energy=PICKS).rename(pick="energy")),
+    "isel": lambda a, b: relabelled(
+        a.drop_vars("energy").isel(energy=PICKS).rename(pick="energy")
+    ),
     "reversed": lambda a, b: a.isel(detector=slice(None, None, -1)) + b.T / 2,
     "where": lambda a, b: a.reindex_like(TABLE).where(TABLE > 1, b.reindex_like(TABLE)),
-    "moving where": lambda a, b: xr.where((a > 0.37) & (a < 50), (a - 0.37) ** 4 / (1 + a**4), 0),
+    "moving where": lambda a, b: xr.where(
+        (a > 0.37) & (a < 50), (a - 0.37) ** 4 / (1 + a**4), 0
+    ),
     "untaken NaN": lambda a, b: xr.where(a < 1e3, a, np.sqrt(a - 1e3)),
     "clip": lambda a, b: np.tanh((a - 0.21).clip(min=0) ** 4) + np.maximum(b, -99),
-    "skipped NaN": lambda a, b: (np.sin(a) * GAPPY).sum("detector") + (b * GAPPY).mean("energy"),
+    "skipped NaN": lambda a, b: (
+        (np.sin(a) * GAPPY).sum("detector") + (b * GAPPY).mean("energy")
+    ),
     "masked": lambda a, b: a.where(TABLE > 0.8).fillna(0.3),
-    "concat": lambda a, b: xr.concat([a.sel(detector=["b"]), b.sel(detector=["c", "a"])], "detector", join="inner"),
+    "concat": lambda a, b: xr.concat(
+        [a.sel(detector=["b"]), b.sel(detector=["c", "a"])], "detector", join="inner"
+    ),
     "groupby": by_hall,
     "coarsen": lambda a, b: a.coarsen(energy=2).sum().isel(energy=1, drop=True) / 2 + b,
     "diff": lambda a, b: a.diff("energy").reindex_like(b, fill_value=0.1),
@@ -90,7 +102,9 @@ def build(steps, statistic, pulls_in_variance=True):
         full = xr.ones_like(TABLE)
         pool = [s * TABLE, per_detector * full, per_energy * full, per_bin]
         for name, first, second in steps:
-            made = OPERATIONS[name](pool[-1 - first % len(pool)], pool[second % len(pool)])
+            made = OPERATIONS[name](
+                pool[-1 - first % len(pool)], pool[second % len(pool)]
+            )
             pool.append(made)
         return 2.5 + np.sin(pool[-1]) + 0.1 * np.cos(pool[-2])
 
@@ -105,7 +119,12 @@ def build(steps, statistic, pulls_in_variance=True):
 
 
 def as_arguments(x):
-    return {"s": x[0], "per_detector": x[1:4], "per_energy": x[4:8], "per_bin": x[8:].reshape(3, 4)}
+    return {
+        "s": x[0],
+        "per_detector": x[1:4],
+        "per_energy": x[4:8],
+        "per_bin": x[8:].reshape(3, 4),
+    }
 
 
 def check(steps, statistic, seed):
@@ -117,15 +136,23 @@ def check(steps, statistic, seed):
         with np.errstate(invalid="ignore"):
             mu = analysis.model.predict(**as_arguments(point)).counts
         mu = mu.reindex_like(COUNTS).transpose(*COUNTS.dims)
-        return literal_terms(statistic, COUNTS, mu).sum() + np.sum((point[1:4] / 0.5) ** 2)
+        return literal_terms(statistic, COUNTS, mu).sum() + np.sum(
+            (point[1:4] / 0.5) ** 2
+        )
 
     value, gradient, hessian = exact_derivatives(analysis, x)
     assert value == pytest.approx(by_xarray(x), rel=1e-11)
     direction = random.normal(size=20)
     slope = numerical_jacobian(lambda t: by_xarray(x + t * direction), np.zeros(1))
-    assert slope[0] == pytest.approx(gradient @ direction, abs=1e-7 * np.abs(gradient).max())
-    numerical = numerical_jacobian(lambda point: exact_derivatives(analysis, point)[1], x)
-    np.testing.assert_allclose(hessian, numerical, rtol=0, atol=1e-6 * np.abs(hessian).max())
+    assert slope[0] == pytest.approx(
+        gradient @ direction, abs=1e-7 * np.abs(gradient).max()
+    )
+    numerical = numerical_jacobian(
+        lambda point: exact_derivatives(analysis, point)[1], x
+    )
+    np.testing.assert_allclose(
+        hessian, numerical, rtol=0, atol=1e-6 * np.abs(hessian).max()
+    )
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -133,11 +160,17 @@ def test_each_operation(name):
     check([("multiply", 0, 1), (name, 0, 2)], "cnp", seed=1)
 
 
-STEP = st.tuples(st.sampled_from(list(OPERATIONS)), st.integers(0, 2), st.integers(0, 9))
+STEP = st.tuples(
+    st.sampled_from(list(OPERATIONS)), st.integers(0, 2), st.integers(0, 9)
+)
 
 
 @settings(max_examples=80)
-@given(st.lists(STEP, min_size=1, max_size=6), st.sampled_from(COUNTING), st.integers(0, 99))
+@given(
+    st.lists(STEP, min_size=1, max_size=6),
+    st.sampled_from(COUNTING),
+    st.integers(0, 99),
+)
 def test_random_models(steps, statistic, seed):
     check(steps, statistic, seed)
 
@@ -148,6 +181,8 @@ def test_derivatives_with_pulls_out_of_the_variance(statistic):
     x = np.random.default_rng(2).uniform(-1, 1, 20)
     _, gradient, hessian = exact_derivatives(analysis, x)
     slopes = numerical_jacobian(lambda point: analysis.chi2(**as_arguments(point)), x)
-    np.testing.assert_allclose(gradient, slopes, rtol=0, atol=1e-8 * np.abs(slopes).max())
+    np.testing.assert_allclose(
+        gradient, slopes, rtol=0, atol=1e-8 * np.abs(slopes).max()
+    )
     bends = numerical_jacobian(lambda point: exact_derivatives(analysis, point)[1], x)
     np.testing.assert_allclose(hessian, bends, rtol=0, atol=1e-8 * np.abs(bends).max())

@@ -70,7 +70,9 @@ def solve_both(family, statistic, seed):
             allowed = np.where(counts > 0, (mu > 0) | (statistic == "neyman"), mu >= 0)
         if not np.all(allowed):
             return 1e6 * (1 + np.abs(mu[~allowed]).sum())
-        return literal_terms(statistic, counts, mu).sum() + sum(x[k] ** 2 for k in sigmas)
+        return literal_terms(statistic, counts, mu).sum() + sum(
+            x[k] ** 2 for k in sigmas
+        )
 
     minuit = Minuit(by_hand, start)
     minuit.limits = bounds

@@ -37,7 +37,9 @@ def by_complex_numbers(position):
 
 
 def by_values(position):
-    return xr.DataArray([math.erfc((position.values - x) / 2**0.5) / 2 for x in X.values], X.coords)
+    return xr.DataArray(
+        [math.erfc((position.values - x) / 2**0.5) / 2 for x in X.values], X.coords
+    )
 
 
 def edge_analysis(edge, unit=1.0):
@@ -83,7 +85,9 @@ def test_interp():
     grid = np.linspace(-1, 2, 4)
     table = along("position", grid, grid) * X / 10 + 0.5
     with pytest.warns(cnp.TracingWarning, match="interp"):
-        analysis = edge_analysis(lambda p: table.interp(position=p).drop_vars("position"))
+        analysis = edge_analysis(
+            lambda p: table.interp(position=p).drop_vars("position")
+        )
     model = analysis.model
     fixed = cnp.fit(analysis, fix={"floor": 0}, start={"position": 0.5})
     reference = cnp.fit(edge_analysis(lambda p: p * X / 10 + 0.5), fix={"floor": 0})
@@ -141,7 +145,9 @@ def test_a_dependence_that_appears_only_away_from_the_start():
     reference, result = (
         cnp.fit(
             cnp.Analysis(
-                cnp.Model(function, a=cnp.Parameter(1.0), b=cnp.Parameter(0.0, sigma=3)),
+                cnp.Model(
+                    function, a=cnp.Parameter(1.0), b=cnp.Parameter(0.0, sigma=3)
+                ),
                 along("bin", [20, 25, 33]),
             )
         )
