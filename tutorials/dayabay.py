@@ -189,7 +189,7 @@ per_hall = cnp.Parameter(0.0, over=[counts.period, halls], sigma=1)
 model = cnp.Model(
     predict,
     sin2_2theta13=cnp.Parameter(0.08, bounds=(0, 1)),
-    dm2_32=cnp.Parameter(2.5e-3),
+    dm2_32=cnp.Parameter(2.5e-3, bounds=(0, None)),
     spectrum=cnp.Parameter(1.0, over=counts.energy),
     efficiency=cnp.Parameter(0.0, over=counts.detector, sigma=1),
     energy_scale=cnp.Parameter(0.0, over=counts.detector, sigma=1),

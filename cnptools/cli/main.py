@@ -54,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from cnptools.cli.script import explain, report
 
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: report("warning", str(message))  # type: ignore[misc]
+        warnings.showwarning = lambda message, *_: report("warning", str(message))
         try:
             return run(options)
         except KeyboardInterrupt:

@@ -1,6 +1,7 @@
 """Fitting a batch from start to errors. A single fit is a batch of one lane."""
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from cnptools.engine.uncertainty import Flaw, Uncertainty, estimate
 from cnptools.engine.walls import WalledMinimum, WallSolver
 
 _PATIENCE_AT_WALLS = 12
-# The chi-square that keeping clear of the walls may cost.
-_WALL_COST = 1e-3
+# Two attempts whose chi-squares are this close have found the same minimum.
+_TIE = 1e-3
+# A chi-square this many standard deviations above its number of terms is suspicious.
+_POOR_FIT = 5
 # Two stiffnesses of a wall, per count. What the wall alone fixes shrinks between them.
 _FIRM, _RIGID = 1e4, 1e6
 
@@ -25,17 +28,19 @@ class Solution:
     minimum: Minimum
     walled: dict[int, WalledMinimum]
 
-    def adopt(self, lane: int, minimum: Minimum, walled: WalledMinimum | None) -> None:
-        """Take a second attempt at one lane, unless it is worse than the first."""
-        converged = minimum.status[0] == Status.CONVERGED
-        if minimum.value[0] <= self.minimum.value[lane] + converged * _WALL_COST:
-            for field in fields(minimum):
-                getattr(self.minimum, field.name)[..., [lane]] = getattr(
-                    minimum, field.name
-                )
+    def adopt(
+        self, lane: int, other: "Solution", place: int, sound: bool = False
+    ) -> None:
+        """Take one lane of another attempt if it is lower. A `sound` lane wins a tie."""
+        converged = other.minimum.status[place] == Status.CONVERGED
+        bonus = -_TIE if sound else _TIE * converged
+        if other.minimum.value[place] <= self.minimum.value[lane] + bonus:
+            for field in fields(Minimum):
+                own, new = (getattr(each.minimum, field.name) for each in (self, other))
+                own[..., lane] = new[..., place]
             self.walled.pop(lane, None)
-            if converged and walled is not None and walled.contacts:
-                self.walled[lane] = walled
+            if converged and place in other.walled:
+                self.walled[lane] = other.walled[place]
 
 
 def solve(
@@ -55,30 +60,47 @@ def solve(
         for only in stuck[:, None]:
             own = take_lanes(data, only), box.take(only)
             walled = wall_solver.minimise(minimum.x[:, only], *own)
-            solution.adopt(int(only[0]), walled.minimum, walled)
+            attempt = Solution(walled.minimum, {0: walled} if walled.contacts else {})
+            solution.adopt(int(only[0]), attempt, 0)
     return solution
 
 
 def solve_with_errors(
     objective: Objective, start: Floats, data: Data, box: Box
 ) -> tuple[Solution, Uncertainty]:
-    """Minimise and find the errors. A lane that fails at either starts again, cautiously.
+    """Minimise and find the errors, which mean nothing in a lane that did not converge.
 
-    The errors mean nothing in a lane that did not converge.
+    A lane that fails at either starts again in other ways, and keeps its lowest minimum.
+    So does one whose chi-square is poor, if the model can have several minima.
     """
     solution = solve(objective, start, data, box)
     uncertainty = _errors(objective, solution, data, box)
     minimum = solution.minimum
-    failed = (minimum.status != Status.CONVERGED) | (uncertainty.flaw != Flaw.NONE)
-    lanes = np.flatnonzero(failed & (minimum.status != Status.INVALID_START))
-    if not lanes.size:
-        return solution, uncertainty
-    own = take_lanes(data, lanes), box.take(lanes)
-    again = solve(objective, start.take(lanes, axis=1), *own, cautious=True)
-    for place, lane in enumerate(lanes):
-        parts = (getattr(again.minimum, f.name)[..., [place]] for f in fields(minimum))
-        solution.adopt(int(lane), Minimum(*parts), again.walled.get(place))
-    return solution, _errors(objective, solution, data, box)
+    terms = sum(data[term.used].sum(axis=0) for term in objective.terms)
+    for attempt in (_solve_linear_part_first, partial(solve, cautious=True)):
+        sound = (minimum.status == Status.CONVERGED) & (uncertainty.flaw == Flaw.NONE)
+        poor = minimum.value > terms + _POOR_FIT * np.sqrt(2 * terms)
+        doubtful = ~sound | (poor & (poor.any() and objective.nonlinear.any()))
+        lanes = np.flatnonzero(doubtful & (minimum.status != Status.INVALID_START))
+        if not lanes.size:
+            break
+        own = start.take(lanes, axis=1), take_lanes(data, lanes), box.take(lanes)
+        if (again := attempt(objective, *own)) is not None:
+            for place, lane in enumerate(lanes.tolist()):
+                solution.adopt(lane, again, place, sound[lane])
+            uncertainty = _errors(objective, solution, data, box)
+    return solution, uncertainty
+
+
+def _solve_linear_part_first(
+    objective: Objective, start: Floats, data: Data, box: Box
+) -> Solution | None:
+    """Settle the yields before the shapes move, which else try to make up for them."""
+    held = objective.nonlinear[:, None]
+    if held.all() or not held.any():
+        return None
+    narrow = Box(np.where(held, start, box.lower), np.where(held, start, box.upper))
+    return solve(objective, solve(objective, start, data, narrow).minimum.x, data, box)
 
 
 def _errors(

@@ -178,10 +178,20 @@ class Evaluation:
 
     def __getitem__(self, node: Node) -> Floats:
         values = self._values
-        if node not in values:
-            with np.errstate(all="ignore"):
-                for step in ordered([node], values.__contains__):
-                    values[step] = step.compute(*[values[s] for s in step.sources])
+        if node in values:
+            return values[node]
+        pending = [node]
+        with np.errstate(all="ignore"):
+            while pending:
+                step = pending[-1]
+                for source in step.sources:
+                    if source not in values:
+                        pending.append(source)
+                        break
+                else:
+                    values[pending.pop()] = step.compute(
+                        *[values[s] for s in step.sources]
+                    )
         return values[node]
 
     def replace(self, node: Node, values: Floats) -> "Evaluation":

@@ -6,6 +6,8 @@ Columns from `tail` on are full. The factor L D Lᵀ has the same pattern, with 
 place of L's unit diagonal. The innermost loop always runs over lanes.
 """
 
+from enum import IntEnum
+
 import numpy as np
 from numba.extending import register_jitable
 
@@ -21,6 +23,15 @@ from cnptools.engine.compiling import (
 )
 
 kernel = KernelSet().kernel
+
+_BLOCK = 256
+
+
+class Op(IntEnum):
+    """The instructions of `run_program`."""
+
+    LOAD, STORE, FILL, ADD, SUBTRACT, MULTIPLY, DIVIDE, CHAIN = range(8)
+    NEGATIVE, WHERE, LESS, LESS_EQUAL, EQUAL, AND = range(8, 14)
 
 
 @register_jitable(inline="always")  # type: ignore[untyped-decorator]
@@ -248,3 +259,64 @@ def invert_on_pattern(
                     out[p, lane] -= factors[q, lane] * out[at, lane]
             for lane in range(out.shape[1]):
                 out[top, lane] -= factors[p, lane] * out[p, lane]
+
+
+@kernel(NEW_VALUES, VALUES, VALUES, INDICES, INTEGER)
+def run_program(
+    results: Floats, operands: Floats, numbers: Floats, code: Indices, registers: int
+) -> None:
+    """Run instructions of five integers: the operation, its target and three sources."""
+    memory = np.empty((registers, _BLOCK))
+    for first in range(0, results.shape[1], _BLOCK):
+        width = min(_BLOCK, results.shape[1] - first)
+        for at in range(0, len(code), 5):
+            operation, target, source = code[at], code[at + 1], code[at + 2]
+            out = memory[target]
+            if operation == Op.LOAD:
+                given = operands[source, first:]
+                for i in range(width):
+                    out[i] = given[i]
+            elif operation == Op.STORE:
+                result = results[source, first:]
+                for i in range(width):
+                    result[i] = out[i]
+            elif operation == Op.FILL:
+                number = numbers[source, 0]
+                for i in range(width):
+                    out[i] = number
+            else:
+                a, b, c = memory[source], memory[code[at + 3]], memory[code[at + 4]]
+                if operation == Op.ADD:
+                    for i in range(width):
+                        out[i] = a[i] + b[i]
+                elif operation == Op.SUBTRACT:
+                    for i in range(width):
+                        out[i] = a[i] - b[i]
+                elif operation == Op.MULTIPLY:
+                    for i in range(width):
+                        out[i] = a[i] * b[i]
+                elif operation == Op.DIVIDE:
+                    for i in range(width):
+                        out[i] = a[i] / b[i]
+                elif operation == Op.CHAIN:
+                    for i in range(width):
+                        out[i] = a[i] * b[i] if (a[i] != 0) & (b[i] != 0) else 0.0
+                elif operation == Op.NEGATIVE:
+                    for i in range(width):
+                        out[i] = -a[i]
+                elif operation == Op.WHERE:
+                    for i in range(width):
+                        chosen, other = b[i], c[i]
+                        out[i] = chosen if a[i] != 0 else other
+                elif operation == Op.LESS:
+                    for i in range(width):
+                        out[i] = a[i] < b[i]
+                elif operation == Op.LESS_EQUAL:
+                    for i in range(width):
+                        out[i] = a[i] <= b[i]
+                elif operation == Op.EQUAL:
+                    for i in range(width):
+                        out[i] = a[i] == b[i]
+                else:
+                    for i in range(width):
+                        out[i] = (a[i] != 0) & (b[i] != 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from cnptools.engine.arrays import EPSILON, Floats, Indices, Mask, chain, filled
 from cnptools.engine.assembly import Assembler
 from cnptools.engine.derivatives import adjoints, plan_stages, point_at
 from cnptools.engine.differences import DifferenceStage, Variables, probe
+from cnptools.engine.fusion import fused
 from cnptools.engine.graph import Evaluation, Node, Opaque, ordered
 from cnptools.engine.pattern import Pattern
 from cnptools.engine.stages import ElementwiseStage, Point, Product, Stage
@@ -88,6 +90,7 @@ class Objective:
         self.probed = dict(probed or {})
         self._stretch = stretch
         self.contributions = [t.record(t.prediction, t.nominal) for t in self.terms]
+        self._values = [fused([node])[0] for node in self.contributions]
         roots = [node for node in self.contributions if node.active]
         self._stages = plan_stages(roots, variables.node, self._difference_stage)
         patterns = [self._stages[root].pattern for root in roots]
@@ -130,12 +133,28 @@ class Objective:
         jacobians = sum(stage.pattern.size for stage in self._stages.values())
         return 3 * values + jacobians + 4 * self.structure.entries
 
+    @cached_property
+    def nonlinear(self) -> Mask:
+        """The variables on which some prediction depends other than as a factor."""
+        found = np.zeros(self.variables.node.size, dtype=bool)
+        for node, stage in self._stages.items():
+            if isinstance(stage, DifferenceStage):
+                found[stage.pattern.columns] = True
+            elif isinstance(stage, ElementwiseStage) and node not in self.contributions:
+                for leaf, other in stage.second:
+                    found[stage.leaves[leaf].pattern.columns] |= leaf is other
+        return found
+
     def reach(self, term: int, elements: Mask) -> Mask:
         """Which variables act on any of some elements of a term, in each lane."""
         stage = self._stages.get(self.contributions[term])
         if stage is None:
             return np.zeros((self.variables.node.size, elements.shape[1]), dtype=bool)
-        return np.asarray(stage.pattern.matrix().T @ elements.astype(np.float64) > 0)
+        pattern = stage.pattern
+        counts = np.zeros((pattern.shape[1], elements.shape[1]))
+        ones, chosen = np.ones((pattern.size, 1)), filled(elements, *elements.shape)
+        kernels.add_scaled(counts, pattern.columns, chosen, pattern.rows, ones)
+        return counts > 0
 
     def evaluate(self, x: Floats, data: Data) -> Evaluation:
         return Evaluation({**data, self.variables.node: x})
@@ -143,9 +162,7 @@ class Objective:
     def value(self, values: Evaluation) -> Floats:
         """The objective in each lane, or infinity where it is not defined."""
         with np.errstate(all="ignore"):
-            total = sum(
-                (_sums(values[node]) for node in self.contributions), np.zeros(1)
-            )
+            total = sum((_sums(values[node]) for node in self._values), np.zeros(1))
         return np.where(np.isfinite(total), total, np.inf)
 
     def expand(self, values: Evaluation, exact: Mask) -> Quadratic:

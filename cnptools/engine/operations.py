@@ -49,6 +49,8 @@ class Shaped:
     def broadcast(self, shape: tuple[int, ...]) -> "Shaped":
         if shape == self.shape:
             return self
+        if isinstance(self.node, Constant) and self.node.size == 1:
+            return Shaped(self.node, shape)
         return self.take(np.broadcast_to(self.numbered(), shape))
 
 
@@ -72,7 +74,8 @@ def rearrange(move: Callable[..., Any], *arrays: Shaped) -> Shaped:
 
 def elementwise(function: Function, *arrays: Shaped) -> Shaped:
     """Record a function of arrays that broadcast together."""
-    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    shapes = {array.shape for array in arrays if array.shape}
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     nodes = [array.broadcast(shape).node for array in arrays]
     if function in (np.multiply, np.maximum, np.minimum, np.fmax, np.fmin):
         # Ties go to the first argument, which must be the one that can move.

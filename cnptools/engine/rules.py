@@ -4,7 +4,7 @@ Only first derivatives are written down. They are made of functions that have ru
 themselves, so second derivatives follow by differentiating again.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -78,7 +78,6 @@ _ABSOLUTE = (lambda a, y: 2 * (a >= 0) - 1,)
 _RULES: Mapping[Function, tuple[Callable[..., Any] | None, ...]] = {
     identity: (lambda a, y: 1,),
     chain: (lambda a, b, y: b, lambda a, b, y: a),
-    np.where: (None, lambda c, a, b, y: c != 0, lambda c, a, b, y: c == 0),
     np.add: (lambda a, b, y: 1, lambda a, b, y: 1),
     np.subtract: (lambda a, b, y: 1, lambda a, b, y: -1),
     np.multiply: (lambda a, b, y: b, lambda a, b, y: a),
@@ -163,8 +162,10 @@ _RULES: Mapping[Function, tuple[Callable[..., Any] | None, ...]] = {
 
 def is_differentiable(function: Function, *sources: Node) -> bool:
     """Say whether there is a rule for every argument that needs one."""
+    if function in STEPWISE or function is np.where:
+        return True
     rules = _RULES.get(function, (None,) * len(sources))
-    return function in STEPWISE or all(
+    return all(
         rule is not None or not source.active
         for rule, source in zip(rules, sources, strict=True)
     )
@@ -181,14 +182,27 @@ def partials(root: Node, leaves: Collection[Node]) -> dict[Node, Node]:
         if node not in adjoints:
             continue
         assert isinstance(node, Elementwise)
-        symbols = [_Symbol(each) for each in (*node.sources, node)]
-        for source, rule in zip(node.sources, _RULES[node.function], strict=True):
-            if source.active and rule is not None:
-                share = _product(adjoints[node], _node(rule(*symbols)))
-                if source in adjoints:
-                    share = apply(np.add, adjoints[source], share)
-                adjoints[source] = share
+        for source, share in _shares(node, adjoints[node]):
+            if source in adjoints:
+                share = apply(np.add, adjoints[source], share)
+            adjoints[source] = share
     return {leaf: adjoints[leaf] for leaf in leaves if leaf in adjoints}
+
+
+def _shares(node: Elementwise, adjoint: Node) -> Iterator[tuple[Node, Node]]:
+    """The adjoint times the node's derivative, for each active source."""
+    if node.function is np.where:
+        condition, chosen, other = node.sources
+        zero = Constant(0)
+        if chosen.active:
+            yield chosen, apply(np.where, condition, adjoint, zero)
+        if other.active:
+            yield other, apply(np.where, condition, zero, adjoint)
+        return
+    symbols = [_Symbol(each) for each in (*node.sources, node)]
+    for source, rule in zip(node.sources, _RULES[node.function], strict=True):
+        if source.active and rule is not None:
+            yield source, _product(adjoint, _node(rule(*symbols)))
 
 
 def _product(first: Node, second: Node) -> Node:

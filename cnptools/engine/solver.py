@@ -137,7 +137,7 @@ def _iterate(
         trial_values = objective.evaluate(trial, data)
         before, was_exact = lanes.x, lanes.exact
         arrived = _judge(lanes, local, step, trial, objective.value(trial_values))
-        for lane in np.flatnonzero(arrived & (step.damping > 0)):
+        for lane in np.flatnonzero(arrived & (step.damping > 0)).tolist():
             arrived[lane] = not _leave_saddle(objective, lanes, local, data, box, lane)
 
         lanes.stop(arrived, Status.CONVERGED)
@@ -167,7 +167,7 @@ def _judge(
     gain = lanes.value - trial_value
     short = (step.distance < tolerance) & ~broken
     undamped = lanes.exact & (lanes.damping == 0) & ~broken
-    arrived = short & undamped & np.isfinite(gain)
+    arrived: Mask = short & undamped & np.isfinite(gain)
     # The scoring curvature can promise more than there is to gain.
     promise = np.minimum(
         step.decrease, np.where(lanes.cautious, np.inf, abs(lanes.value))

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from cnptools.engine import kernels
 from cnptools.engine.arrays import Floats, Indices, chain, filled, row_entries
+from cnptools.engine.fusion import fused
 from cnptools.engine.graph import (
     Contraction,
     Evaluation,
@@ -95,17 +96,18 @@ class LinearStage(Stage):
     def __init__(self, node: Linear, leaves: Mapping[Node, Stage], width: int) -> None:
         self.node, self.leaves = node, leaves
         shape = (node.size, width)
-        fixed = csr_array(shape)
+        products = []
         varying = []
         for source, leaf in leaves.items():
             if leaf.constant is None:
                 varying.append((leaf, *_lift(node.matrices[source], leaf.pattern)))
+            elif isinstance(leaf, VariableStage):
+                products.append(node.matrices[source])
             else:
-                fixed += node.matrices[source] @ leaf.pattern.matrix(
-                    leaf.constant[:, 0]
-                )
-        fixed.sort_indices()
-        known = fixed.tocoo()
+                values = leaf.pattern.matrix(leaf.constant[:, 0])
+                products.append(node.matrices[source] @ values)
+        fixed = sum(products[1:], products[0]) if products else csr_array(shape)
+        known = fixed.sorted_indices().tocoo()
         parts = [(known.row.astype(np.int64), known.col.astype(np.int64))]
         parts += [(rows, leaf.pattern.columns[at]) for leaf, rows, at, _ in varying]
         self.pattern, places = merge(parts, shape)
@@ -212,7 +214,9 @@ class ElementwiseStage(Stage):
 
     def __init__(self, node: Node, leaves: Mapping[Node, Stage], width: int) -> None:
         self.node, self.leaves = node, leaves
-        self.first = partials(node, leaves)
+        self._slopes = partials(node, leaves)
+        slopes = fused(list(self._slopes.values()), leaves)
+        self.first = dict(zip(self._slopes, slopes, strict=True))
         parts = [(leaf.pattern.rows, leaf.pattern.columns) for leaf in leaves.values()]
         self.pattern, places = merge(parts, (node.size, width))
         self._places = dict(zip(leaves, places, strict=True))
@@ -225,12 +229,13 @@ class ElementwiseStage(Stage):
     def second(self) -> dict[tuple[Node, Node], Node]:
         """The second derivatives that are not zero, each pair of leaves once."""
         order = list(self.leaves)
-        return {
+        found = {
             (leaf, other): derivative
-            for leaf, slope in self.first.items()
+            for leaf, slope in self._slopes.items()
             for other, derivative in partials(slope, self.leaves).items()
             if order.index(other) >= order.index(leaf)
         }
+        return dict(zip(found, fused(list(found.values()), self.leaves), strict=True))
 
     def forward(self, point: Point) -> Floats:
         if self._copied is not None:

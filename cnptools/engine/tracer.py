@@ -166,8 +166,7 @@ def _apply_ufunc(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
         return _wrap(matmul(*arrays), np.float64)
     if ufunc is np.isnan:
         return _wrap(is_absent(arrays[0]), np.bool_)
-    with np.errstate(all="ignore"):
-        dtype = ufunc(*(np.ones((), _dtype(each)) for each in inputs)).dtype
+    dtype = ufunc.resolve_dtypes((*map(_dtype, inputs), None))[-1]
     if dtype == np.bool_:
         ufunc = {**_LOGICAL, np.add: np.logical_or}.get(ufunc, ufunc)
     return _wrap(operations.elementwise(ufunc, *arrays), dtype)

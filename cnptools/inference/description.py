@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Mask
-from cnptools.engine.graph import Opaque, ordered
 from cnptools.model.problem import Problem
 from cnptools.spectra.grids import FLOW_LEFT_OUT, REBIN_LEFT_OUT
 from cnptools.spectra.labels import listing
@@ -138,6 +137,6 @@ def _span(values: Floats | Sequence[float]) -> str:
 def _derivatives(problem: Problem) -> str:
     if problem.trace.recording.escape is not None:
         return f"finite differences, since {problem.trace.recording.escape}"
-    if any(isinstance(node, Opaque) for node in ordered(problem.contributions)):
+    if problem.objective.probed:
         return "exact, but for finite differences through the functions marked opaque"
     return "exact, from the traced prediction"

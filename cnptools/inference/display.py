@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from cnptools.inference.result import ResultParts
 
 # A parameter with more elements than this gets one row, with their range.
-_MOST_ROWS = 8
+_MOST_ROWS = 6
 _MOST_FITS = 20
 _ERROR_DIGITS = 3
 

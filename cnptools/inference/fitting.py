@@ -59,7 +59,7 @@ def fit(
 
 def _warn_of_failures(problem: Problem, outcomes: Sequence[Outcome]) -> None:
     failed = {
-        int(outcome.lanes[own]): outcome.messages[own]
+        int(outcome.lanes[own]): outcome.message[own]
         for outcome in outcomes
         for own in np.flatnonzero(~outcome.valid)
     }
@@ -67,7 +67,8 @@ def _warn_of_failures(problem: Problem, outcomes: Sequence[Outcome]) -> None:
         text = "The fit is not valid."
         if problem.slices.dims:
             names = listing(list(failed), problem.slices.name_of)
-            text = f"{len(failed)} of {problem.slices.count} fits are not valid: {names}. The first:"
+            share = f"{len(failed)} of {problem.slices.count}"
+            text = f"{share} fits are not valid: {names}. The first:"
         warnings.warn(f"{text} {next(iter(failed.values()))}", FitWarning, stacklevel=3)
 
 
@@ -86,15 +87,14 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
                 )
         return {name: np.concatenate(parts) for name, parts in found.items()}
 
-    def labelled(arrays: Mapping[str, Any]) -> xr.Dataset:
+    def labelled(arrays: Mapping[str, Any], fill: Any = np.nan) -> xr.Dataset:
         return gathered(
-            {n: problem.placements[n].labelled(a) for n, a in arrays.items()}
+            {n: problem.placements[n].labelled(a) for n, a in arrays.items()}, fill
         )
 
     def per_fit(attribute: str) -> Any:
-        return slices.labelled(
-            np.concatenate([getattr(o, attribute) for o in outcomes])
-        )
+        values = np.concatenate([getattr(o, attribute) for o in outcomes])
+        return slices.labelled(values, attribute)
 
     def evaluated(node: Node, placement: Placement) -> xr.DataArray:
         parts = [placement.pick(o.values[node], o.lanes) for o in outcomes]
@@ -109,7 +109,7 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
     return ResultParts(
         values=labelled(values),
         errors=labelled(errors),
-        at_bound=labelled(by_lane(lambda o: o.at_bound, nowhere)) == 1,
+        at_bound=labelled(by_lane(lambda o: o.at_bound, nowhere), fill=False),
         data=_data(problem),
         prediction=gathered(
             {
@@ -127,7 +127,7 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
         chi2=per_fit("chi2"),
         ndf=ndf,
         valid=per_fit("valid"),
-        message=per_fit("messages"),
+        message=per_fit("message"),
         description=describe(problem, values, fitted, int(np.sum(ndf))),
         covariance=FactoredCovariance(
             slices.labels,

@@ -59,7 +59,7 @@ class Outcome:
     at_bound: Mask
     uncertainty: Uncertainty
     valid: Mask
-    messages: list[str]
+    message: list[str]
 
 
 def fit_batch(
@@ -103,7 +103,7 @@ def fit_batch(
         at_bound=at_bound,
         uncertainty=uncertainty,
         valid=np.array([fault is None for fault in faults]),
-        messages=[
+        message=[
             fault or judge.success(lane, at_bound[:, lane])
             for lane, fault in enumerate(faults)
         ],

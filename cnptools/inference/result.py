@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import hist
     from rich.console import RenderableType
 
+_ONLY_BIN = "only_bin"
+
 
 @dataclass(frozen=True)
 class ResultParts:
@@ -109,11 +111,10 @@ class FitResult:
         for directory, dataset in self._datasets().items():
             variances = {variance_name(name) for name in dataset}
             for name in (name for name in dataset if name not in variances):
-                array, variance = dataset[name], dataset.get(variance_name(name))
-                if not array.ndim:
-                    array = array.expand_dims(name=[name])
-                    variance = None if variance is None else variance.values[None]
-                hists[f"{directory}/{name}"] = to_hist(array, variance)
+                # A single number becomes one bin, as it does in a file.
+                own = dataset if dataset[name].ndim else dataset.expand_dims(_ONLY_BIN)
+                variance = own.get(variance_name(name))
+                hists[f"{directory}/{name}"] = to_hist(own[name], variance)
         if (covariance := self.covariance()).size:
             hists["covariance"] = to_hist(covariance)
         return hists

@@ -2,8 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields
+from collections.abc import Iterator, KeysView, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,9 +22,22 @@ from cnptools.stats.channels import (
     named_data,
     named_predictions,
 )
+from cnptools.stats.statistic import Statistic
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+def _argument(name: str) -> Any:
+    """A property that hands out a copy, so that nothing done to it changes the analysis."""
+    return property(lambda self: _snapshot(self._arguments[name]))
+
+
+def _snapshot(argument: Any) -> Any:
+    if isinstance(argument, Model | Statistic):
+        return argument
+    if isinstance(argument, Mapping) and not isinstance(argument, xr.Dataset):
+        return {name: _snapshot(item) for name, item in argument.items()}
+    return copy.deepcopy(argument)
+
+
 class Analysis:
     """Everything that defines a chi-square. It never changes once it is made.
 
@@ -46,41 +58,61 @@ class Analysis:
         skip_empty: Leave out the bins with no counts.
     """
 
-    model: Model
-    data: Any
-    statistic: StatisticLike = "cnp"
-    _: KW_ONLY
-    dim: Dims = None
-    components: Dims = None
-    pulls_in_variance: bool = True
-    variance: Any = None
-    skip_empty: bool = False
-    _problem: Problem = field(init=False)
+    __slots__ = ("_arguments", "_problem")
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
+    model = _argument("model")
+    data = _argument("data")
+    statistic = _argument("statistic")
+    dim = _argument("dim")
+    components = _argument("components")
+    pulls_in_variance = _argument("pulls_in_variance")
+    variance = _argument("variance")
+    skip_empty = _argument("skip_empty")
+
+    def __init__(
+        self,
+        model: Model,
+        data: Any,
+        statistic: StatisticLike = "cnp",
+        *,
+        dim: Dims = None,
+        components: Dims = None,
+        pulls_in_variance: bool = True,
+        variance: Any = None,
+        skip_empty: bool = False,
+    ) -> None:
+        if not isinstance(model, Model):
             raise InvalidTypeError(
-                f"An analysis starts with a cnp.Model, not a {type(self.model).__name__}: "
+                f"An analysis starts with a cnp.Model, not a {type(model).__name__}: "
                 "Analysis(Model(predict, ...), data)."
             )
-        layout = self.model._layout
-        trace = Trace(self.model._function, layout, layout.free)
-        self._build(trace)
+        trace = Trace(model._function, model._layout, model._layout.free)
+        self._build(
+            trace,
+            model=model,
+            data=data,
+            statistic=statistic,
+            dim=dim,
+            components=components,
+            pulls_in_variance=pulls_in_variance,
+            variance=variance,
+            skip_empty=skip_empty,
+        )
         if trace.recording.escape is not None:
             warnings.warn(
                 f"The prediction cannot be traced: {trace.recording.escape}. It will be "
                 "fitted by finite differences, which is much slower. To keep the rest "
                 "exact, wrap that step in cnp.opaque.",
                 TracingWarning,
-                stacklevel=3,
+                stacklevel=2,
             )
 
-    def _build(self, trace: Trace) -> None:
-        for name in ("data", "variance"):
-            object.__setattr__(self, name, copy.deepcopy(getattr(self, name)))
-        if isinstance(self.statistic, Mapping):
-            object.__setattr__(self, "statistic", dict(self.statistic))
-        data = named_data(self.data, self.variance)
+    def _build(self, trace: Trace, **arguments: Any) -> None:
+        for name in ("dim", "components"):
+            if isinstance(arguments[name], Iterator | KeysView):
+                arguments[name] = tuple(arguments[name])
+        self._arguments: dict[str, Any] = _snapshot(arguments)
+        data = named_data(self._arguments["data"], self._arguments["variance"])
         names = list(named_predictions(trace.recording.result, data))
         channels = make_channels(data, names, self.statistic, self.skip_empty)
         construction = Construction(
@@ -90,22 +122,21 @@ class Analysis:
             dimension_names(self.components),
             self.pulls_in_variance,
         )
-        object.__setattr__(self, "_problem", Problem(trace, construction))
+        self._problem = Problem(trace, construction)
 
     def replace(self, **changes: Any) -> "Analysis":
         """A copy with other arguments. The same model is not recorded again."""
-        arguments = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
         for name in changes:
-            if name not in arguments:
+            if name not in self._arguments:
                 raise InvalidTypeError(
-                    f"An analysis has no argument {name!r}. It has {', '.join(arguments)}."
+                    f"An analysis has no argument {name!r}. It has "
+                    f"{', '.join(self._arguments)}."
                 )
-        if changes.get("model", self.model) is not self.model:
-            return Analysis(**(arguments | changes))
-        changed = copy.copy(self)
-        for name, value in changes.items():
-            object.__setattr__(changed, name, value)
-        changed._build(self._problem.trace)
+        arguments = self._arguments | changes
+        if arguments["model"] is not self.model:
+            return Analysis(**arguments)
+        changed = object.__new__(Analysis)
+        changed._build(self._problem.trace, **arguments)
         return changed
 
     def chi2(self, /, **values: Any) -> float | xr.DataArray:
@@ -127,7 +158,7 @@ class Analysis:
                     evaluation, int(lane), nan_only=True
                 ):
                     raise InvalidValueError(f"There is no chi-square: {reason}.")
-        result: float | xr.DataArray = problem.slices.labelled(totals)
+        result: float | xr.DataArray = problem.slices.labelled(totals, "chi2")
         return result
 
     def _problem_for(self, *overrides: Mapping[str, Floats]) -> Problem:

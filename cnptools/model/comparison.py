@@ -13,8 +13,14 @@ from cnptools.engine.objective import Term
 from cnptools.engine.operations import Shaped
 from cnptools.engine.tracer import Traced, recorded
 from cnptools.errors import InvalidValueError
-from cnptools.model.slices import Slices, blank
-from cnptools.spectra.labels import element_name, labelled_like, listing, spread_over
+from cnptools.model.slices import Slices
+from cnptools.spectra.labels import (
+    blank,
+    element_name,
+    labelled_like,
+    listing,
+    spread_over,
+)
 from cnptools.stats.channels import Channel
 
 
@@ -64,7 +70,9 @@ class Comparison:
         dims = [d for d in observed.dims if d in recorded_dims or d not in slices.dims]
         self.bins = blank([observed], dims)
         self.placement = slices.place(self.bins, f"the data {channel.name!r}")
-        self._parts = blank([observed, prediction], [*dims, *own_components])
+        self._parts = self.bins
+        if own_components:
+            self._parts = blank([observed, prediction], [*dims, *own_components])
 
         self.components: Node | None = None
         parts = self._matched(prediction)

@@ -32,7 +32,9 @@ class Layout:
         self.lower = self._flat(lambda each: each.bounds[0])
         self.upper = self._flat(lambda each: each.bounds[1])
         self.sigma = self._flat(
-            lambda each: np.inf if each.sigma is None else each.sigma
+            lambda each: (
+                np.full(each.value.size, np.inf) if each.sigma is None else each.sigma
+            )
         )
         self.exists: Mask = ~np.isnan(self.centre)
         self.pulled: Mask = self.exists & np.isfinite(self.sigma)
@@ -41,8 +43,7 @@ class Layout:
 
     def _flat(self, attribute: Callable[[Parameter], Any]) -> Floats:
         parts = [
-            np.broadcast_to(attribute(each), each.value.shape).ravel()
-            for each in self.parameters.values()
+            np.asarray(attribute(each)).ravel() for each in self.parameters.values()
         ]
         return np.concatenate([np.zeros(0), *parts])
 
@@ -50,7 +51,8 @@ class Layout:
         """Cut a flat vector into fresh labelled arrays."""
         return {
             name: each.value.copy(
-                data=values[self.places[name]].reshape(each.value.shape).copy()
+                deep=False,
+                data=values[self.places[name]].reshape(each.value.shape).copy(),
             )
             for name, each in self.parameters.items()
         }

@@ -1,7 +1,8 @@
 """A parameter: its dimensions, start, bounds and pull."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.sparse import csr_array
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.pulls import correlated_whitening, independent_whitening
-from cnptools.spectra.labels import as_floats, refuse, reordered, spread_over
+from cnptools.spectra.labels import as_floats, blank, refuse, reordered, spread_over
 
 _NAME = "The parameter"
 
@@ -65,12 +66,17 @@ class Parameter:
             whitening, widths = correlated_whitening(covariance, centre)
             sigma = _per_element(widths, centre, "sigma")
         held = _per_element(fixed, centre, "`fixed`")
-        refuse(~np.isin(held, (0, 1)), "`fixed`", centre, "must be True or False.")
+        refuse(
+            (held.values != 0) & (held.values != 1),
+            "`fixed`",
+            centre,
+            "must be True or False.",
+        )
         for name, attribute in {
             "value": centre,
             "sigma": sigma,
             "bounds": _limits(bounds, centre),
-            "fixed": _read_only(held.astype(bool)),
+            "fixed": _read_only(held.copy(deep=False, data=np.array(held.values == 1))),
             "_whitening": whitening,
         }.items():
             object.__setattr__(self, name, attribute)
@@ -109,19 +115,10 @@ def _spread_value(value: Any, templates: list[xr.DataArray]) -> xr.DataArray:
     if isinstance(value, xr.DataArray) or not templates:
         templates = [*templates, as_floats(value, "A parameter's value")]
         value = templates[-1]
-    grid = xr.DataArray(0.0)
-    for template in templates:
-        template = reordered(template, grid, ("the value or `over`", "`over`"))
-        sizes = {**grid.sizes, **template.sizes}
-        # A scalar coordinate that a selection left behind would clash with others.
-        coords: Mapping[Any, Any] = {
-            key: coord
-            for each in (template, grid)
-            for key, coord in each.coords.variables.items()
-            if coord.ndim
-        }
-        grid = xr.DataArray(np.zeros(tuple(sizes.values())), coords, list(sizes))
-    centre = _per_element(value, grid, "the value")
+    for earlier, later in combinations(templates, 2):
+        reordered(later, earlier, ("the value or `over`", "`over`"))
+    dims = dict.fromkeys(dim for template in templates for dim in template.dims)
+    centre = _per_element(value, blank(templates, list(dims)), "the value")
     if np.isnan(centre.values).all():
         raise InvalidValueError("A parameter's value is NaN or empty. Give it a start.")
     refuse(
@@ -131,9 +128,12 @@ def _spread_value(value: Any, templates: list[xr.DataArray]) -> xr.DataArray:
 
 
 def _per_element(given: Any, like: xr.DataArray, what: str) -> xr.DataArray:
-    array = as_floats(given, f"A parameter's {what.removeprefix('the ')}", like)
-    values = spread_over(array, like, (what, "the parameter"))
-    return _read_only(like.copy(data=np.array(values, order="C")))
+    if isinstance(given, int | float):
+        values = np.full(like.shape, float(given))
+    else:
+        array = as_floats(given, f"A parameter's {what.removeprefix('the ')}", like)
+        values = spread_over(array, like, (what, "the parameter"))
+    return _read_only(like.copy(deep=False, data=np.array(values, order="C")))
 
 
 def _limits(bounds: Any, centre: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

@@ -211,6 +211,7 @@ class Problem:
                     return f"the prediction is NaN in {where}"
                 return (
                     f"the statistic {comparison.channel.statistic.name!r} is not finite in "
-                    f"{where}, with {observed[first]:g} observed and {expected[first]:g} predicted"
+                    f"{where}, with {observed[first]:g} observed and "
+                    f"{expected[first]:g} predicted"
                 )
         return None

@@ -14,19 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from cnptools.engine.arrays import Indices
-from cnptools.spectra.labels import element_name, spread_over
-
-
-def blank(arrays: Sequence[xr.DataArray], dims: Sequence[Hashable]) -> xr.DataArray:
-    """An array of zeros along some dimensions, labelled by the first array to have each."""
-    sizes = {dim: next(a.sizes[dim] for a in arrays if dim in a.dims) for dim in dims}
-    coords = {
-        key: coord
-        for array in reversed(arrays)
-        for key, coord in array.coords.variables.items()
-        if coord.ndim and set(coord.dims) <= set(dims)
-    }
-    return xr.DataArray(np.broadcast_to(0.0, tuple(sizes.values())), coords, list(dims))
+from cnptools.spectra.labels import blank, element_name, spread_over
 
 
 @dataclass(frozen=True)
@@ -73,6 +61,8 @@ class Slices:
 
     def place(self, record: xr.DataArray, name: str) -> Placement:
         """Share out an array of the record."""
+        if not self.dims:
+            return Placement(record, np.arange(record.size)[None], record.size)
         rest = [dim for dim in record.dims if dim not in self.dims]
         labels = blank([self.labels, record], [*self.dims, *rest])
         positions = record.copy(
@@ -85,7 +75,7 @@ class Slices:
         """The labels of a lane, such as `[detector=AD1]`."""
         return element_name("", self.labels, lane)
 
-    def labelled(self, values: Any) -> Any:
+    def labelled(self, values: Any, name: str) -> Any:
         """One value for each lane: a DataArray, or a plain scalar if nothing is kept."""
         array = np.asarray(values).reshape(self.labels.shape)
-        return self.labels.copy(deep=False, data=array) if self.dims else array.item()
+        return self.labels.copy(data=array).rename(name) if self.dims else array.item()

@@ -73,18 +73,12 @@ class Trace:
         return Shaped(linear.combine([(picks, self.variables.node)], offset), shape)
 
     def _record(self, moving: Mask) -> Recording:
-        start = self.layout.centre[self.free][:, None]
         # At the start many terms vanish, so a wrong record would not show there.
-        elsewhere = self.variables.generic_point(start)
-        checks = [(x, self._plain(x, moving)) for x in (start, elsewhere)]
-        if not _agree(checks[0][1], self._plain(start, moving)):
-            raise InvalidValueError(
-                "The prediction gave two different results for the same parameters. It "
-                "must not draw random numbers, or change arrays outside it in place."
-            )
+        x = self.variables.generic_point(self.layout.centre[self.free][:, None])
+        plain = self._plain(x, moving)
         try:
             result = self._call(self._function, self._arguments(moving))
-            if all(_agree(plain, self._replayed(result, x)) for x, plain in checks):
+            if _agree(plain, self._replayed(result, x)):
                 return Recording(result, None)
             escape = (
                 "its record gives other values than it does itself, as happens if a sum "
@@ -92,13 +86,29 @@ class Trace:
             )
         except Exception as error:
             escape = _explain(error)
+        self._require_repeatable(plain, x, moving)
         return Recording(opaque(self._function)(**self._arguments(moving)), escape)
+
+    def _require_repeatable(
+        self, first: Mapping[Any, Floats], x: Floats, moving: Mask
+    ) -> None:
+        try:
+            repeatable = _agree(first, self._plain(x, moving))
+        except EscapeError:  # It has kept a traced array from the call before.
+            repeatable = False
+        if not repeatable:
+            raise InvalidValueError(
+                "The prediction gave two different results for the same parameters. It "
+                "must not draw random numbers, or change arrays outside it in place."
+            )
 
     def _arguments(self, moving: Mask) -> dict[str, xr.DataArray]:
         arguments = self.layout.arrays(self.layout.centre)
         for name, array in arguments.items():
             if moving[self.layout.places[name]].any():
-                arguments[name] = array.copy(data=Traced(self.parameter(name, moving)))
+                arguments[name] = array.copy(
+                    deep=False, data=Traced(self.parameter(name, moving))
+                )
         return arguments
 
     @staticmethod

@@ -27,6 +27,12 @@ def listing(
     return f"{shown} and {rest} more" if rest > 0 else shown or "none"
 
 
+def labels_of(array: xr.DataArray, dim: Hashable) -> "pd.Index[Any] | None":
+    """The index of a dimension, found much faster than through `indexes`."""
+    coord = array.coords.variables.get(dim)
+    return coord.to_index() if coord is not None and coord.dims == (dim,) else None
+
+
 def element_name(
     name: Hashable, array: xr.DataArray, position: int, *, brief: bool = False
 ) -> str:
@@ -37,7 +43,7 @@ def element_name(
     labels = []
     places = np.unravel_index(position, array.shape)
     for dim, place in zip(array.dims, places, strict=True):
-        label = array.indexes[dim][place] if dim in array.indexes else place
+        label = place if (index := labels_of(array, dim)) is None else index[int(place)]
         text = f"{label:.12g}" if isinstance(label, float) else str(label)
         labels.append(text if brief and isinstance(label, str) else f"{dim}={text}")
     return f"{name}[{', '.join(labels)}]" if labels else str(name)
@@ -63,7 +69,7 @@ def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.Dat
         )
     floats = np.ma.filled(data.astype(np.float64), np.nan)
     if isinstance(value, xr.DataArray):
-        return value.copy(data=floats)
+        return value.copy(deep=False, data=floats)
     return xr.DataArray(floats) if like is None else labelled_like(floats, like, what)
 
 
@@ -74,7 +80,7 @@ def labelled_like(data: Any, like: xr.DataArray, what: str) -> xr.DataArray:
             f"{what} is a plain array of shape {data.shape}, which does not say how it "
             f"meets {dict(like.sizes)}. Make it a DataArray with named dimensions."
         )
-    return like.copy(data=data) if data.ndim else xr.DataArray(data)
+    return like.copy(deep=False, data=data) if data.ndim else xr.DataArray(data)
 
 
 def reordered(
@@ -96,7 +102,10 @@ def spread_over(array: xr.DataArray, like: xr.DataArray, names: tuple[str, str])
             f"{_capital(names[0])} has the dimension {listing(extra)}, which {names[1]} "
             f"lacks: it has {listing(like.dims)}. Sum or select along it, or rename it."
         )
-    return reordered(array, like, names).variable.set_dims(dict(like.sizes)).data
+    variable = reordered(array, like, names).variable
+    return (
+        variable if array.dims == like.dims else variable.set_dims(dict(like.sizes))
+    ).data
 
 
 def _capital(text: str) -> str:
@@ -106,14 +115,14 @@ def _capital(text: str) -> str:
 def _order(
     array: xr.DataArray, like: xr.DataArray, dim: Hashable, names: tuple[str, str]
 ) -> Indices | None:
-    if dim not in array.indexes or dim not in like.indexes:
+    own, wanted = labels_of(array, dim), labels_of(like, dim)
+    if own is None or wanted is None:
         if array.sizes[dim] != like.sizes[dim]:
             raise InvalidValueError(
                 f"Along {dim!r}, {names[0]} has {array.sizes[dim]} entries and "
                 f"{names[1]} has {like.sizes[dim]}. Select or rebin one of them."
             )
         return None
-    own, wanted = array.indexes[dim], like.indexes[dim]
     binned = is_binned(array, dim) and is_binned(like, dim)
     order = np.arange(len(own))
     if not own.equals(wanted):
@@ -183,7 +192,7 @@ def strict_joins() -> Iterator[None]:
 
     with _JOIN_LOCK, xr.set_options(arithmetic_join="inner", use_opt_einsum=False):
         original = PandasIndex.join
-        PandasIndex.join = join  # type: ignore[method-assign]
+        PandasIndex.join = join  # type: ignore[assignment, method-assign]
         try:
             yield
         except xr.AlignmentError as error:
@@ -195,12 +204,32 @@ def strict_joins() -> Iterator[None]:
             PandasIndex.join = original  # type: ignore[method-assign]
 
 
-def gathered(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
-    """Put arrays in one Dataset, with NaN where one lacks a label that another has."""
+def blank(arrays: Sequence[xr.DataArray], dims: Sequence[Hashable]) -> xr.DataArray:
+    """Zeros along some dimensions, labelled by the first array to have each.
+
+    Scalar coordinates, which selections leave behind, are dropped: they would clash.
+    """
+    sizes = {dim: next(a.sizes[dim] for a in arrays if dim in a.dims) for dim in dims}
+    coords = {
+        key: coord
+        for array in reversed(arrays)
+        for key, coord in array.coords.variables.items()
+        if coord.ndim and set(coord.dims) <= set(dims)
+    }
+    return xr.DataArray(np.broadcast_to(0.0, tuple(sizes.values())), coords, list(dims))
+
+
+def gathered(arrays: Mapping[str, xr.DataArray], fill: Any = np.nan) -> xr.Dataset:
+    """Put arrays in one Dataset, with `fill` where one lacks a label that another has."""
+    own_labels = {
+        name: {
+            d: index for d in array.dims if (index := labels_of(array, d)) is not None
+        }
+        for name, array in arrays.items()
+    }
     labels: dict[Hashable, pd.Index[Any]] = {}
-    widest_first = sorted(arrays.values(), key=lambda array: -array.size)
-    for array in widest_first:
-        for dim, index in array.indexes.items():
+    for name in sorted(arrays, key=lambda name: -arrays[name].size):
+        for dim, index in own_labels[name].items():
             known = labels.setdefault(dim, index)
             if not known.equals(index):
                 labels[dim] = known.append(index[~index.isin(known)])
@@ -208,10 +237,12 @@ def gathered(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
     for name, array in arrays.items():
         changed = {
             d: labels[d]
-            for d, own in array.indexes.items()
+            for d, own in own_labels[name].items()
             if not own.equals(labels[d])
         }
-        padded = array.reindex(changed) if changed else array
+        padded = (
+            array.reindex(changed, fill_value={array.name: fill}) if changed else array
+        )
         variables[name] = padded.variable
         for key, coord in padded.coords.variables.items():
             if key not in coords or not changed:

@@ -1,0 +1,54 @@
+import threading
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import along
+
+import cnptools as cnp
+from cnptools.spectra.axes import binned_coords
+from cnptools.spectra.labels import strict_joins
+
+
+def binned(values, edges):
+    return xr.DataArray(values, binned_coords("energy", edges), ["energy"])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_bins_that_differ_by_rounding_meet(unit):
+    edges = np.array([0.0, 0.1, 0.2, 0.3]) * unit
+    observed, expected = (
+        binned([1, 4, 9], edges),
+        binned([2, 4, 6], edges * (1 + 3e-16))[::-1],
+    )
+    assert cnp.chi2(observed, expected, "neyman") == pytest.approx(2)
+    without_edges = expected.drop_vars(["energy_low", "energy_high"])
+    assert cnp.chi2(observed, without_edges, "neyman") == pytest.approx(2)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0])
+def test_other_bins_do_not_meet_even_with_the_same_centres(unit):
+    first, second = (
+        binned([1, 2], np.array(e) * unit) for e in ([0, 2, 4], [0.5, 1.5, 4.5])
+    )
+    with pytest.raises(cnp.CnpError, match="different bins"):
+        cnp.chi2(first, second)
+    with pytest.raises(cnp.CnpError, match="labels of 'x' differ"):
+        cnp.chi2(
+            along("x", [1, 2], [unit, 2 * unit]),
+            along("x", [1, 2], [unit, 2.001 * unit]),
+        )
+
+
+def test_rounding_inside_a_prediction_is_an_error_with_its_remedy():
+    with pytest.raises(cnp.CnpError, match="differ by rounding"), strict_joins():
+        along("x", [1, 2], [0.3, 1.0]) + along("x", [1, 2], [0.1 + 0.2, 1.0])
+
+
+def test_other_threads_keep_xarrays_own_rule():
+    array, sizes = along("x", [1, 2], ["a", "b"]), []
+    with strict_joins():
+        thread = threading.Thread(target=lambda: sizes.append((array + array[1:]).size))
+        thread.start()
+        thread.join()
+    assert sizes == [1]

@@ -1,0 +1,154 @@
+"""The command line, run as users run it."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import cnptools as cnp
+
+ANALYSIS = """
+import os
+import cnptools as cnp
+
+print("loading")
+os.system("echo from a child")
+model = cnp.Model(lambda mu: mu, mu=cnp.Parameter(1.0))
+analysis = cnp.Analysis(model, [0, 1, 2, 5], "poisson")
+if __name__ == "__main__":
+    raise SystemExit("not to be run")
+"""
+
+
+def python(*arguments, folder=None, **environment):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=folder,
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+
+
+@pytest.fixture
+def run_fit(tmp_path):
+    def run(*options, source=ANALYSIS, **environment):
+        (tmp_path / "analysis.py").write_text(source)
+        return python(
+            "-m",
+            "cnptools",
+            "fit",
+            "analysis.py",
+            *options,
+            folder=tmp_path,
+            **environment,
+        )
+
+    return run
+
+
+def test_help_loads_neither_numba_nor_xarray():
+    run = python("-X", "importtime", "-m", "cnptools", "--help")
+    imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
+    assert "fit" in run.stdout
+    assert "cnptools.cli.main" in imported
+    assert not imported & {"numba", "xarray", "numpy"}
+
+
+def test_json_is_all_of_standard_output(run_fit):
+    run = run_fit("--json", "--statistic", "pearson")
+    printed = json.loads(run.stdout)
+    assert printed["values"]["mu"] == pytest.approx(7.5**0.5)
+    assert printed["errors"]["mu"] == pytest.approx((7.5**0.5 / 4) ** 0.5)
+    assert (printed["ndf"], printed["valid"], run.returncode) == (3, True, 0)
+    assert "loading" in run.stderr
+    assert "from a child" in run.stderr
+
+
+def test_writing_and_overwriting(run_fit, tmp_path):
+    (tmp_path / "fit.root").write_text("precious")
+    refused = run_fit("-o", "fit.root")
+    assert (refused.returncode, refused.stdout) == (2, "")
+    assert "--overwrite" in refused.stderr
+    assert (tmp_path / "fit.root").read_text() == "precious"
+
+    run = run_fit("-o", "fit.root", "--overwrite", PYTHONIOENCODING="ascii")
+    assert run.returncode == 0
+    assert "Valid fit" in run.stdout
+    assert "Statistic: poisson" in run.stdout
+    assert cnp.read_result(tmp_path / "fit.root").values.mu == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [(["-o", "absent/fit.root"], "absent"), (["--statistic", "baker"], "poisson, cnp")],
+)
+def test_bad_options_are_found_before_the_file_is_run(run_fit, options, message):
+    run = run_fit(*options)
+    assert (run.returncode, run.stdout) == (2, "")
+    assert message in run.stderr
+
+
+def test_a_failed_fit_exits_with_1_and_has_strict_json(run_fit):
+    run = run_fit(
+        "--json", source=ANALYSIS.replace("lambda mu: mu", "lambda mu: 0 * mu")
+    )
+    printed = json.loads(run.stdout, parse_constant=pytest.fail)
+    assert (printed["valid"], printed["chi2"], printed["errors"]) == (
+        False,
+        None,
+        {"mu": None},
+    )
+    assert run.returncode == 1
+    assert "cnptools: warning: The fit is not valid" in run.stderr
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("x = 1\ny = x / 0\n", "analysis.py, line 2: y = x / 0"),
+        ("x = (\n", "SyntaxError"),
+        ("model = 1\n", "must define `analysis"),
+    ],
+)
+def test_a_mistake_in_the_file_has_no_traceback(run_fit, source, message):
+    run = run_fit(source=source)
+    assert run.returncode == 2
+    assert message in run.stderr
+    assert "Traceback" not in run.stderr
+
+
+FIT = """
+import cnptools as cnp
+model = cnp.Model(lambda mu: mu, mu=cnp.Parameter(1.0))
+print(cnp.__file__, round(cnp.fit(cnp.Analysis(model, [3, 5], "poisson")).values.mu.item()))
+"""
+
+
+def test_a_read_only_install_compiles_once_and_says_so(tmp_path):
+    package = tmp_path / "site" / "cnptools"
+    shutil.copytree(
+        Path(cnp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    # A file in the place of the cache folder stops even the superuser from writing there.
+    (package / "engine" / "__pycache__").touch()
+    (tmp_path / "blocked").touch()
+
+    def first_fit(home):
+        folders = {
+            "HOME": str(home),
+            "XDG_CACHE_HOME": str(home),
+            "NUMBA_CACHE_DIR": "",
+        }
+        run = python("-c", FIT, folder=package.parent, **folders)
+        assert run.stdout.split() == [str(package / "__init__.py"), "4"], run.stderr
+        return run.stderr
+
+    assert first_fit(tmp_path / "home").count("compiling") == 1
+    assert first_fit(tmp_path / "home") == ""
+    assert "NUMBA_CACHE_DIR" in first_fit(tmp_path / "blocked" / "home")
