@@ -1,7 +1,9 @@
 """Fitting a batch from start to errors. A single fit is a batch of one lane."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,26 +72,36 @@ def solve_with_errors(
 ) -> tuple[Solution, Uncertainty]:
     """Minimise and find the errors, which mean nothing in a lane that did not converge.
 
-    A lane that fails at either starts again in other ways, and keeps its lowest minimum.
-    So does one whose chi-square is poor, if the model can have several minima.
+    A lane in doubt starts again in other ways, and keeps its lowest minimum.
     """
     solution = solve(objective, start, data, box)
     uncertainty = _errors(objective, solution, data, box)
     minimum = solution.minimum
     terms = sum(data[term.used].sum(axis=0) for term in objective.terms)
-    for attempt in (_solve_linear_part_first, partial(solve, cautious=True)):
+    for attempt in _FURTHER_ATTEMPTS:
         sound = (minimum.status == Status.CONVERGED) & (uncertainty.flaw == Flaw.NONE)
-        poor = minimum.value > terms + _POOR_FIT * np.sqrt(2 * terms)
-        doubtful = ~sound | (poor & (poor.any() and objective.nonlinear.any()))
-        lanes = np.flatnonzero(doubtful & (minimum.status != Status.INVALID_START))
-        if not lanes.size:
-            break
+        if attempt.from_nudged_start:
+            # The start may be a special point: on a kink, say, whose one side is flat.
+            unmoved = ((minimum.x == start) & (box.lower < box.upper)).any(axis=0)
+            doubtful = ~sound | (unmoved & objective.has_branches)
+        else:
+            poor = minimum.value > terms + _POOR_FIT * np.sqrt(2 * terms)
+            doubtful = ~sound | (poor & objective.nonlinear.any())
+            doubtful &= minimum.status != Status.INVALID_START
+        lanes = np.flatnonzero(doubtful)
         own = start.take(lanes, axis=1), take_lanes(data, lanes), box.take(lanes)
-        if (again := attempt(objective, *own)) is not None:
+        if lanes.size and (again := attempt.solve(objective, *own)) is not None:
             for place, lane in enumerate(lanes.tolist()):
                 solution.adopt(lane, again, place, sound[lane])
             uncertainty = _errors(objective, solution, data, box)
     return solution, uncertainty
+
+
+def _solve_nudged(
+    sign: int, objective: Objective, start: Floats, data: Data, box: Box
+) -> Solution:
+    nudge = sign * (objective.variables.generic_point(start) - start)
+    return solve(objective, (start + nudge).clip(box.lower, box.upper), data, box)
 
 
 def _solve_linear_part_first(
@@ -101,6 +113,19 @@ def _solve_linear_part_first(
         return None
     narrow = Box(np.where(held, start, box.lower), np.where(held, start, box.upper))
     return solve(objective, solve(objective, start, data, narrow).minimum.x, data, box)
+
+
+class _Attempt(NamedTuple):
+    solve: Callable[[Objective, Floats, Data, Box], Solution | None]
+    from_nudged_start: bool
+
+
+_FURTHER_ATTEMPTS = (
+    _Attempt(partial(_solve_nudged, 1), from_nudged_start=True),
+    _Attempt(partial(_solve_nudged, -1), from_nudged_start=True),
+    _Attempt(_solve_linear_part_first, from_nudged_start=False),
+    _Attempt(partial(solve, cautious=True), from_nudged_start=False),
+)
 
 
 def _errors(

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cnptools.engine import operations
 from cnptools.engine.einsum import einsum
-from cnptools.engine.gaps import gaps_of
+from cnptools.engine.gaps import gaps_of, mark_skipped
 from cnptools.engine.operations import EscapeError, Shaped, constant, elementwise
 
 _Axes = int | Sequence[int] | None
@@ -23,13 +23,14 @@ def lift(value: Any) -> Shaped:
     return value if isinstance(value, Shaped) else constant(value)
 
 
-def is_absent(array: Shaped) -> Shaped:
-    """Stand in for `isnan`: see `gaps`."""
+def _is_absent(array: Shaped) -> Shaped:
     return Shaped(gaps_of(array.node), array.shape)
 
 
 def _fill(array: Shaped, value: float) -> Shaped:
-    return operations.where(is_absent(array), constant(value), array)
+    """Fill the gaps that a reduction skips."""
+    filled = operations.where(_is_absent(array), constant(value), array)
+    return Shaped(mark_skipped(filled.node, array.node, array.size), array.shape)
 
 
 def _moving(function: Callable[..., Any]) -> Callable[..., Shaped]:
@@ -100,7 +101,7 @@ def _require_double(dtype: Any, out: None) -> None:
 
 def _count(array: Shaped, axes: Sequence[int], skip: bool) -> Shaped:
     if skip:
-        return operations.total(elementwise(np.logical_not, is_absent(array)), axes)
+        return operations.total(elementwise(np.logical_not, _is_absent(array)), axes)
     return constant(prod(array.shape[axis] for axis in axes))
 
 

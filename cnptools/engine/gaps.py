@@ -1,16 +1,16 @@
 """Which elements of a node are absent, as opposed to undefined.
 
-xarray's `sum`, `mean` and `fillna` skip NaN. That is meant for NaN that stands in a
-constant, such as a detector that was off. NaN that the parameters produce, such as the
-root of a negative number, must reach the chi-square and reject the point. So while
-tracing, `isnan` is true only where NaN comes from a constant.
+xarray's `sum` and `mean` skip NaN. That is meant for NaN that stands in a constant,
+such as a detector that was off. NaN that the parameters produce, such as the root of a
+negative number, must reach the chi-square and reject the point. So a traced reduction
+skips only the first kind, its gaps. `fillna` says what it means, and fills both.
 """
 
 from functools import reduce
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats
+from cnptools.engine.arrays import Floats, Mask
 from cnptools.engine.graph import (
     STEPWISE,
     Constant,
@@ -24,7 +24,55 @@ from cnptools.engine.graph import (
     stacked_product,
     value_at_start,
 )
-from cnptools.engine.linear import combine, spread
+from cnptools.engine.linear import combine, diagonal, sparse_matrix, spread
+
+# These never turn finite numbers into NaN.
+_TOTAL = frozenset(
+    {
+        *(np.add, np.subtract, np.multiply, np.negative, np.square, np.absolute),
+        *(np.exp, np.sin, np.cos, np.tanh, np.maximum, np.minimum, np.where),
+        *STEPWISE,
+    }
+)
+
+
+class Skipped(Node):
+    """A zero that is added where a reduction skipped NaN of the user's own arrays."""
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+    def compute(self, *values: Floats) -> Floats:
+        return np.zeros((1, 1))
+
+
+def mark_skipped(filled: Node, original: Node, size: int) -> Node:
+    """Add a `Skipped` to the elements that were gaps, unless the model made them."""
+    rows = np.flatnonzero(np.isnan(nan_at_gaps(original, size)))
+    if original.masked or not rows.size:
+        return filled
+    marks = sparse_matrix(rows, np.zeros_like(rows), np.ones(rows.size), (size, 1))
+    return combine(
+        [(diagonal(np.ones(size)), filled), (marks, Skipped())], np.zeros(size)
+    )
+
+
+def touched_by_skips(node: Node) -> Mask:
+    """Which elements of a node come from a reduction that skipped the user's NaN."""
+    marks = [each for each in ordered([node]) if isinstance(each, Skipped)]
+    if not marks:
+        return np.zeros(node.size, dtype=bool)
+    poisoned = value_at_start(node, dict.fromkeys(marks, np.full((1, 1), np.nan)))
+    return np.isnan(poisoned) & ~np.isnan(value_at_start(node))
+
+
+def nans_of(node: Node) -> Node:
+    """A node that is 1 where this one is NaN: a constant, wherever that is certain."""
+    for step in ordered([node]):
+        partial = isinstance(step, Elementwise) and step.function not in _TOTAL
+        if partial or isinstance(step, Opaque):
+            return apply(np.isnan, node)
+    return gaps_of(node)
 
 
 def gaps_of(node: Node) -> Node:

@@ -4,6 +4,7 @@ Shapes are gone by the time an operation is recorded. Indexing, broadcasting, su
 products with constants are all `Linear`, so only five kinds of operation remain.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -34,6 +35,8 @@ class Node:
         self.size = size
         self.sources = tuple(sources)
         self.active: bool = any(source.active for source in sources)
+        # Whether the model itself put NaN in, as `where` and `shift` do.
+        self.masked: bool = any(source.masked for source in sources)
         # Where the elements are absent: filled in on demand by `gaps.gaps_of`.
         self.gaps: Node | None = None
 
@@ -60,6 +63,7 @@ class Constant(Node):
     def __init__(self, values: ArrayLike) -> None:
         self.values: Floats = np.array(values, dtype=np.float64).reshape(-1, 1)
         super().__init__(len(self.values))
+        self.masked = self.size == 1 and math.isnan(self.values[0, 0])
 
     def compute(self, *values: Floats) -> Floats:
         return self.values
@@ -199,11 +203,11 @@ class Evaluation:
         return Evaluation({**self.inputs, node: values})
 
 
-def value_at_start(node: Node) -> Floats:
+def value_at_start(node: Node, others: Mapping[Node, Floats] | None = None) -> Floats:
     """Evaluate a node that depends on the parameters alone, at their start."""
     starts: dict[Node, Floats] = {
         each: each.start[:, None]
         for each in ordered([node])
         if isinstance(each, Input) and each.start is not None
     }
-    return Evaluation(starts)[node][:, 0]
+    return Evaluation({**starts, **(others or {})})[node][:, 0]

@@ -19,6 +19,7 @@ _ALLOWED_GROWTH = 4
 def combine(terms: Iterable[tuple[csr_array, Node]], offset: Floats) -> Node:
     """Record `offset + sum(matrix @ node)`."""
     matrices: dict[Node, csr_array] = {}
+    masked = False
 
     def add(source: Node, matrix: csr_array) -> None:
         if matrix.nnz:
@@ -28,6 +29,7 @@ def combine(terms: Iterable[tuple[csr_array, Node]], offset: Floats) -> Node:
 
     with np.errstate(all="ignore"):
         for matrix, node in terms:
+            masked |= node.masked
             if isinstance(node, Constant):
                 offset = offset + matrix @ spread(node, matrix.shape[1])
             elif isinstance(node, Linear) and _worth_folding(matrix, node):
@@ -36,7 +38,9 @@ def combine(terms: Iterable[tuple[csr_array, Node]], offset: Floats) -> Node:
                     add(source, matrix @ inner)
             else:
                 add(node, matrix)
-    return Linear(matrices, offset) if matrices else Constant(offset)
+    result = Linear(matrices, offset) if matrices else Constant(offset)
+    result.masked = masked
+    return result
 
 
 def _worth_folding(outer: csr_array, node: Linear) -> bool:

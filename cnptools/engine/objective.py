@@ -13,7 +13,14 @@ from cnptools.engine.assembly import Assembler
 from cnptools.engine.derivatives import adjoints, plan_stages, point_at
 from cnptools.engine.differences import DifferenceStage, Variables, probe
 from cnptools.engine.fusion import fused
-from cnptools.engine.graph import Evaluation, Node, Opaque, ordered
+from cnptools.engine.graph import (
+    STEPWISE,
+    Elementwise,
+    Evaluation,
+    Node,
+    Opaque,
+    ordered,
+)
 from cnptools.engine.pattern import Pattern
 from cnptools.engine.stages import ElementwiseStage, Point, Product, Stage
 from cnptools.engine.structure import Structure
@@ -23,6 +30,7 @@ Data = Mapping[Node, Floats]
 
 # A prediction that misses its target by this share is far from it.
 _FAR = 0.25
+_BRANCHING = STEPWISE | {np.absolute, np.fabs, np.maximum, np.minimum, np.fmax, np.fmin}
 
 
 @dataclass(frozen=True)
@@ -144,6 +152,16 @@ class Objective:
                 for leaf, other in stage.second:
                     found[stage.leaves[leaf].pattern.columns] |= leaf is other
         return found
+
+    @cached_property
+    def has_branches(self) -> bool:
+        """Whether some prediction chooses between formulas by the variables."""
+        return any(
+            isinstance(node, Elementwise)
+            and node.function in _BRANCHING
+            and any(source.active for source in node.sources)
+            for node in ordered(term.prediction for term in self.terms)
+        )
 
     def reach(self, term: int, elements: Mask) -> Mask:
         """Which variables act on any of some elements of a term, in each lane."""

@@ -133,6 +133,18 @@ _RULES: Mapping[Function, tuple[Callable[..., Any] | None, ...]] = {
     special.erfcx: (lambda a, y: 2 * a * y - _ERF_SLOPE,),
     special.erfinv: (lambda a, y: np.exp(y * y) / _ERF_SLOPE,),
     special.dawsn: (lambda a, y: 1 - 2 * a * y,),
+    special.j0: (lambda a, y: -special.j1(a),),
+    special.j1: (lambda a, y: (special.j0(a) - special.jv(2, a)) / 2,),
+    special.jv: (
+        None,
+        lambda v, a, y: (special.jv(v - 1, a) - special.jv(v + 1, a)) / 2,
+    ),
+    special.i0: (lambda a, y: special.i1(a),),
+    special.i1: (lambda a, y: (special.i0(a) + special.iv(2, a)) / 2,),
+    special.iv: (
+        None,
+        lambda v, a, y: (special.iv(v - 1, a) + special.iv(v + 1, a)) / 2,
+    ),
     special.ndtr: (lambda a, y: _normal_density(a),),
     special.ndtri: (lambda a, y: 1 / _normal_density(y),),
     special.log_ndtr: (lambda a, y: np.exp(-0.5 * a * a - y) / np.sqrt(2 * np.pi),),

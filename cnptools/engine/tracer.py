@@ -7,7 +7,8 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from cnptools.engine import operations
-from cnptools.engine.functions import FUNCTIONS, is_absent, lift, matmul
+from cnptools.engine.functions import FUNCTIONS, lift, matmul
+from cnptools.engine.gaps import nans_of
 from cnptools.engine.graph import Constant, Node
 from cnptools.engine.linear import spread
 from cnptools.engine.operations import EscapeError, Shaped
@@ -31,6 +32,9 @@ class Traced(NDArrayOperatorsMixin):
         self.recorded = recorded
         # The graph holds truth values as 0 and 1, but xarray needs to be told.
         self.dtype: np.dtype[Any] = np.dtype(dtype)
+        # xarray's sum arrives as isnan, where and sum. These let it be recognised.
+        self._nans_of: Shaped | None = None
+        self._zeroed_nans_of: Shaped | None = None
 
     @classmethod
     def flat(cls, node: Node) -> "Traced":
@@ -84,7 +88,7 @@ class Traced(NDArrayOperatorsMixin):
             raise EscapeError(f"this use of {ufunc.__name__} cannot be recorded")
         if out is not None and out[0] is not inputs[0]:
             raise EscapeError(f"{ufunc.__name__} writes into another array")
-        result = _apply_ufunc(ufunc, inputs)
+        result = self._nans() if ufunc is np.isnan else _apply_ufunc(ufunc, inputs)
         if out is not None and isinstance(out[0], Traced):
             out[0][...] = result
             return out[0]
@@ -100,13 +104,26 @@ class Traced(NDArrayOperatorsMixin):
         if function not in FUNCTIONS:
             raise EscapeError(f"{function.__name__} cannot be recorded")
         options = {name: _unwrap(value) for name, value in options.items()}
+        if function is np.sum and self._zeroed_nans_of is not None:
+            function, arguments = np.nansum, (self._zeroed_nans_of, *arguments[1:])
         result = FUNCTIONS[function](*_unwrap(arguments), **options)
-        return _wrap(result, _result_type(function, arguments))
+        result = _wrap(result, _result_type(function, arguments))
+        if function is np.where and _zeroes_nans(*arguments):
+            result = Traced(recorded(result))
+            result._zeroed_nans_of = arguments[2].recorded
+        return result
+
+    def _nans(self) -> "Traced":
+        mask = Traced(Shaped(nans_of(self.recorded.node), self.shape), np.bool_)
+        mask._nans_of = self.recorded
+        return mask
 
     def __getitem__(self, key: Any) -> Any:
         return _wrap(self.recorded.take(self.recorded.numbered()[key]), self.dtype)
 
     def __setitem__(self, key: Any, value: Any) -> None:
+        self._nans_of = self._zeroed_nans_of = None
+
         def assign(own: Any, new: Any) -> Any:
             own[key] = new
             return own
@@ -123,7 +140,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def astype(self, dtype: Any, **options: Any) -> Any:
         if np.dtype(dtype) == np.bool_:
-            return self != 0
+            return self if self.dtype == np.bool_ else self != 0
         if np.dtype(dtype) != np.float64 and self.dtype != np.bool_:
             raise EscapeError(f"it converts a parameter to {np.dtype(dtype)}")
         return Traced(self.recorded)
@@ -135,6 +152,7 @@ class Traced(NDArrayOperatorsMixin):
         return np.transpose(self, axes[0] if len(axes) == 1 else axes or None)
 
     clip = _method(np.clip)
+    conj = _method(np.conjugate)
     cumsum = _method(np.cumsum)
     dot = _method(np.dot)
     flatten = _method(np.ravel)
@@ -164,12 +182,20 @@ def _apply_ufunc(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
     arrays = [recorded(each) for each in inputs]
     if ufunc is np.matmul:
         return _wrap(matmul(*arrays), np.float64)
-    if ufunc is np.isnan:
-        return _wrap(is_absent(arrays[0]), np.bool_)
     dtype = ufunc.resolve_dtypes((*map(_dtype, inputs), None))[-1]
     if dtype == np.bool_:
         ufunc = {**_LOGICAL, np.add: np.logical_or}.get(ufunc, ufunc)
     return _wrap(operations.elementwise(ufunc, *arrays), dtype)
+
+
+def _zeroes_nans(condition: Any, chosen: Any, other: Any) -> bool:
+    return (
+        isinstance(condition, Traced)
+        and isinstance(other, Traced)
+        and condition._nans_of is other.recorded
+        and not isinstance(chosen, Traced)
+        and not np.any(chosen)
+    )
 
 
 def _dtype(value: Any) -> Any:

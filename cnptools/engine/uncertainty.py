@@ -15,6 +15,7 @@ from cnptools.engine.structure import Structure
 # decides it. Past the second, so may the distance that is left to the minimum.
 _SINGULAR = 1e12
 _SUSPECT = 1e6
+_FADED = 0.8
 _STRETCH = 5.0
 _STEP_SENSITIVITY = 0.02
 
@@ -26,6 +27,7 @@ class Flaw(IntEnum):
     DEGENERATE = 1
     NOT_FINITE = 2
     NOISY = 3
+    FADING = 4
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,11 @@ def estimate(objective: Objective, x: Floats, data: Data, box: Box) -> Uncertain
                 flaw[lane] = Flaw.DEGENERATE
                 culprits[:, only] = _undetermined(structure, source, held[:, only])
 
+        if objective.nonlinear.any():
+            fading = _fading(objective, local, x, data, box, held) & (flaw == Flaw.NONE)
+            flaw[fading.any(axis=0)] = Flaw.FADING
+            culprits |= fading
+
         if objective.probed:
             coarse = objective.stretched(_STRETCH)
             other = _invert(structure, coarse.expand(values, exact), held)[1]
@@ -91,6 +98,28 @@ def estimate(objective: Objective, x: Floats, data: Data, box: Box) -> Uncertain
             culprits |= noisy
     variances = np.where(held | (flaw != Flaw.NONE), np.nan, variances)
     return Uncertainty(structure, factors, held, variances, flaw, culprits)
+
+
+def _fading(
+    objective: Objective, local: Quadratic, x: Floats, data: Data, box: Box, held: Mask
+) -> Mask:
+    """The variables whose curvature keeps falling under further Newton steps.
+
+    At a true minimum those steps are nothing. But a chi-square that levels off, as
+    exp(−x) does, also passes the test for convergence, with an error that means nothing.
+    """
+    structure, exact = objective.structure, np.ones(x.shape[1], dtype=bool)
+    fading = ~held
+    for _ in range(2):
+        factors = structure.factor(local.curvature, 0.0, held)
+        step = structure.solve(factors, np.where(held, 0.0, local.gradient))
+        x = np.where(np.isfinite(step), x - step, x).clip(box.lower, box.upper)
+        before = structure.diagonal(local.curvature)
+        local = objective.expand(objective.evaluate(x, data), exact)
+        fading &= structure.diagonal(local.curvature) < _FADED * before
+        if not fading.any():
+            break
+    return fading
 
 
 def _invert(

@@ -137,6 +137,6 @@ def _span(values: Floats | Sequence[float]) -> str:
 def _derivatives(problem: Problem) -> str:
     if problem.trace.recording.escape is not None:
         return f"finite differences, since {problem.trace.recording.escape}"
-    if problem.objective.probed:
+    if problem.calls_user_code:
         return "exact, but for finite differences through the functions marked opaque"
     return "exact, from the traced prediction"

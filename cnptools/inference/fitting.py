@@ -17,7 +17,7 @@ from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
 from cnptools.model.slices import Placement
 from cnptools.spectra.axes import variance_name
-from cnptools.spectra.labels import gathered, listing
+from cnptools.spectra.labels import gathered, listing, refuse
 
 
 def fit(
@@ -46,10 +46,18 @@ def fit(
     given = []
     for what, values in (("`start`", start), ("`fix`", fix)):
         problem.layout.check_names({} if values is None else values, what)
-        given.append(problem.given({} if values is None else values, bounded=True))
+        given.append(problem.given({} if values is None else values, partial=True))
     starts, fixes = given
-    for name, declared_free in problem.by_lane(problem.layout.free).items():
-        starts[name] = np.where(declared_free, starts[name], np.nan)
+    free, centres = map(problem.by_lane, (problem.layout.free, problem.layout.centre))
+    for name, placement in problem.placements.items():
+        refuse(
+            ~free[name]
+            & (abs(starts[name] - centres[name]) > 0)
+            & np.isnan(fixes[name]),
+            name,
+            placement.labels,
+            "is fixed, so it cannot start elsewhere. To move it, use `fix`.",
+        )
     problem = analysis._problem_for(fixes)
     batches = problem.batches(problem.objective.lane_size)
     outcomes = [fit_batch(problem, starts, fixes, lanes) for lanes in batches]
@@ -97,7 +105,7 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
         return slices.labelled(values, attribute)
 
     def evaluated(node: Node, placement: Placement) -> xr.DataArray:
-        parts = [placement.pick(o.values[node], o.lanes) for o in outcomes]
+        parts = [placement.pick(o.evaluate(node), o.lanes) for o in outcomes]
         return placement.labelled(np.concatenate(parts))
 
     nowhere = np.zeros_like(layout.free)

@@ -7,7 +7,7 @@ import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.batch import Solution, solve_with_errors
-from cnptools.engine.graph import Evaluation
+from cnptools.engine.graph import Evaluation, Node
 from cnptools.engine.solver import Status
 from cnptools.engine.steps import Box
 from cnptools.engine.uncertainty import Flaw, Uncertainty
@@ -35,6 +35,10 @@ _FLAWS = {
         "The errors are unusable: the data do not determine {names}, as the Hessian is "
         "singular or not positive. Fix a parameter, or give it a pull."
     ),
+    Flaw.FADING: (
+        "The errors are unusable: the data do not determine {names}, in which the "
+        "chi-square levels off. If it runs off to infinity, give it a bound or a pull."
+    ),
     Flaw.NOT_FINITE: (
         "The errors are unusable: the derivatives for {names} are not finite here. Try "
         "another start, or write the prediction so that it is smooth at this point."
@@ -53,6 +57,8 @@ class Outcome:
     lanes: Indices
     x: Floats
     values: Evaluation
+    # The same with the absent variables moved, if there are any.
+    moved: Evaluation | None
     chi2: Floats
     ndf: Indices
     roles: Roles
@@ -60,6 +66,15 @@ class Outcome:
     uncertainty: Uncertainty
     valid: Mask
     message: list[str]
+
+    def evaluate(self, node: Node) -> Floats:
+        """A node at the best fit, with NaN where it depends on an absent variable."""
+        values = self.values[node]
+        return (
+            values
+            if self.moved is None
+            else np.where(values == self.moved[node], values, np.nan)
+        )
 
 
 def fit_batch(
@@ -90,6 +105,7 @@ def fit_batch(
     bins = sum(each.used[lanes].sum(axis=1) for each in problem.comparisons)
     unpulled = (roles.fitted | roles.unused) & ~layout.pulled[problem.trace.free, None]
     values = objective.evaluate(x, data)
+    moved = np.where(roles.absent, variables.generic_point(x), x)
     at_bound = roles.fitted & ((x <= lower) | (x >= upper))
     judge = _Judge(problem, solution, uncertainty, roles, values)
     faults = [judge.fault(lane, np.asarray(bins)[lane]) for lane in range(lanes.size)]
@@ -97,8 +113,9 @@ def fit_batch(
         lanes=lanes,
         x=x,
         values=values,
+        moved=objective.evaluate(moved, data) if roles.absent.any() else None,
         chi2=solution.minimum.value,
-        ndf=bins - unpulled.sum(axis=0),
+        ndf=np.where(bins, bins - unpulled.sum(axis=0), 0),
         roles=roles,
         at_bound=at_bound,
         uncertainty=uncertainty,

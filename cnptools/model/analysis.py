@@ -9,7 +9,12 @@ import numpy as np
 import xarray as xr
 
 from cnptools.engine.arrays import Floats
-from cnptools.errors import InvalidTypeError, InvalidValueError, TracingWarning
+from cnptools.errors import (
+    CnpWarning,
+    InvalidTypeError,
+    InvalidValueError,
+    TracingWarning,
+)
 from cnptools.model.model import Model
 from cnptools.model.problem import Construction, Problem
 from cnptools.model.tracing import Trace
@@ -98,6 +103,14 @@ class Analysis:
             variance=variance,
             skip_empty=skip_empty,
         )
+        for comparison in self._problem.comparisons:
+            if bins := comparison.bins_with_skipped_nan():
+                warnings.warn(
+                    f"A sum or mean in the prediction skips NaN, which affects {bins}. If "
+                    "that is meant, say so with .fillna(0) before the sum.",
+                    CnpWarning,
+                    stacklevel=2,
+                )
         if trace.recording.escape is not None:
             warnings.warn(
                 f"The prediction cannot be traced: {trace.recording.escape}. It will be "
@@ -146,11 +159,18 @@ class Analysis:
         infinite where the statistic does not allow the prediction.
         """
         self.model._layout.check_names(values, "The call")
-        problem = self._problem_for(self._problem.given(values, bounded=False))
-        given = problem.given(values, bounded=False)
+        problem = self._problem_for(self._problem.given(values, partial=False))
+        given = problem.given(values, partial=False)
+        named = {
+            name: np.full(each.shape, name in values) for name, each in given.items()
+        }
         totals = np.zeros(problem.slices.count)
         for lanes in problem.batches():
-            evaluation = problem.evaluate(problem.point(given, lanes), lanes)
+            x = problem.scatter(given, lanes, np.nan)
+            x = np.where(
+                problem.scatter(named, lanes, False), x, problem.point(given, lanes)
+            )
+            evaluation = problem.evaluate(x, lanes)
             for node in problem.contributions:
                 totals[lanes] += evaluation[node].sum(axis=0)
             for lane in np.flatnonzero(~np.isfinite(totals[lanes])):
@@ -167,6 +187,8 @@ class Analysis:
         Fixed elements are constants of the record, so that `predict` may branch on them.
         """
         problem, layout = self._problem, self.model._layout
+        if problem.calls_user_code:
+            problem.trace.require_unchanged()
         free = layout.free.copy()
         centres = problem.by_lane(layout.centre)
         for given in overrides:
@@ -175,7 +197,7 @@ class Analysis:
                 free[layout.places[name]][problem.placements[name].own[moved]] = True
         if np.array_equal(free, layout.free):
             return problem
-        return Problem(Trace(self.model._function, layout, free), problem.construction)
+        return Problem(problem.trace.with_free(free), problem.construction)
 
     def __repr__(self) -> str:
         channels = self._problem.construction.channels

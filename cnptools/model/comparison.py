@@ -8,6 +8,7 @@ import xarray as xr
 
 from cnptools.engine import linear, operations
 from cnptools.engine.arrays import Floats, Indices
+from cnptools.engine.gaps import touched_by_skips
 from cnptools.engine.graph import Constant, Elementwise, Input, Node, identity
 from cnptools.engine.objective import Term
 from cnptools.engine.operations import Shaped
@@ -118,6 +119,18 @@ class Comparison:
         }
         inputs[self.term.used] = scatter(self.used, lanes, False).astype(np.float64)
         return inputs
+
+    def bins_with_skipped_nan(self) -> str | None:
+        """Name the used bins for which a reduction skipped NaN in the user's arrays."""
+        touched = touched_by_skips(self.term.prediction)
+        if not touched.any():
+            return None
+        used = np.unique(self.placement.own[self.used])
+        return (
+            listing(bins, self.name_of, most=3)
+            if (bins := used[touched[used]].tolist())
+            else None
+        )
 
     def name_of(self, position: int) -> str:
         """The name and labels of a bin of the record."""

@@ -78,16 +78,26 @@ class Layout:
                     f"{listing(list(self.parameters))}."
                 )
 
-    def given(self, name: str, value: Any, like: xr.DataArray) -> Floats:
-        """A user's value for a parameter, spread over `like`."""
+    def given(
+        self, name: str, value: Any, like: xr.DataArray, *, partial: bool = False
+    ) -> Floats:
+        """A user's value spread over `like`. If `partial`, NaN for labels that it lacks."""
         what = f"the value given for {name!r}"
-        array = as_floats(value, what.capitalize(), like)
+        array = as_floats(value, what, like)
+        # A label that was selected still says which element is meant.
+        selected = [
+            d for d in like.indexes if d in array.coords and d not in array.dims
+        ]
+        array = array.expand_dims(selected) if selected else array
         for dim, labels in array.indexes.items():
+            if dim not in like.indexes:
+                continue
+            known = labels.isin(like.indexes[dim])
             # A Dataset pads a parameter with NaN at labels that only others have.
-            if dim in like.indexes and len(labels) > like.sizes[dim]:
-                own = np.flatnonzero(labels.isin(like.indexes[dim]))
-                if array.isel({dim: own}).count() == array.count():
-                    array = array.isel({dim: own})
+            if not known.all() and array.isel({dim: known}).count() == array.count():
+                array = array.isel({dim: known})
+            elif partial and known.all() and len(labels) < like.sizes[dim]:
+                array = array.reset_coords(drop=True).reindex({dim: like.indexes[dim]})
         values: Floats = spread_over(array, like, (what, "the parameter"))
         refuse(np.isinf(values), name, like, "is given an infinite value.")
         if np.isnan(values).all():

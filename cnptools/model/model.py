@@ -13,7 +13,8 @@ from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.layout import Layout
 from cnptools.model.parameter import Parameter
 from cnptools.spectra.axes import variance_name
-from cnptools.spectra.labels import as_floats, gathered, listing, strict_joins
+from cnptools.spectra.joins import strict_joins
+from cnptools.spectra.labels import as_floats, gathered, listing
 from cnptools.stats.channels import DEFAULT_NAME
 
 

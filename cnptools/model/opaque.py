@@ -12,7 +12,8 @@ from cnptools.engine.graph import Opaque, value_at_start
 from cnptools.engine.operations import EscapeError, Shaped
 from cnptools.engine.tracer import Traced
 from cnptools.errors import CnpError, InvalidValueError
-from cnptools.spectra.labels import spread_over, strict_joins
+from cnptools.spectra.joins import strict_joins
+from cnptools.spectra.labels import spread_over, with_data
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -47,7 +48,7 @@ def _data(leaf: Any) -> Any:
 
 
 def _with_data(leaf: Any, data: Any) -> Any:
-    return leaf.copy(deep=False, data=data) if isinstance(leaf, xr.DataArray) else data
+    return with_data(leaf, data) if isinstance(leaf, xr.DataArray) else data
 
 
 def _mapped(convert: Callable[[Any], Any], tree: Any) -> Any:

@@ -9,18 +9,27 @@ import numpy as np
 
 from cnptools.engine import linear
 from cnptools.engine.arrays import Floats, Indices, Mask, filled
-from cnptools.engine.graph import Constant, Evaluation, Input, Node, ordered
+from cnptools.engine.graph import Constant, Evaluation, Input, Node, Opaque, ordered
 from cnptools.engine.objective import Objective, Term
 from cnptools.engine.operations import Shaped
 from cnptools.errors import InvalidValueError
 from cnptools.model.comparison import Comparison, kept_apart, labelled_prediction
 from cnptools.model.slices import Slices
 from cnptools.model.tracing import Trace
-from cnptools.spectra.labels import listing, refuse
+from cnptools.spectra.labels import gathered, listing, refuse
 from cnptools.stats.channels import Channel, named_predictions
 
 # A batch holds about this many numbers at a time, so that it stays in the cache.
 _BATCH_NUMBERS = 4_000_000
+_RESERVED = (
+    "parameter",
+    "parameter_2",
+    "covariance",
+    "chi2",
+    "ndf",
+    "valid",
+    "message",
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,7 @@ class Problem:
             for name, parameter in self.layout.parameters.items()
         }
         self.comparisons = self._comparisons()
+        self._check_names()
         self.pulls = {
             name: self._pull(name, parameter._whitening)
             for name, parameter in self.layout.parameters.items()
@@ -105,6 +115,31 @@ class Problem:
             lambda pull, _: np.square(pull), node, node, Constant(0), Input(size)
         )
 
+    def _check_names(self) -> None:
+        """Refuse now what could not be put in a result after the fit."""
+        labels = self.slices.labels
+        taken = {*labels.dims, *labels.coords}
+        if clashes := [
+            name for name in (*self.placements, *_RESERVED) if name in taken
+        ]:
+            raise InvalidValueError(
+                f"The separate fits are labelled by {listing(clashes)}, which is also the "
+                "name of a parameter or of a part of the result. Rename it."
+            )
+        parts = {
+            each.channel.name: each.component_placement.labels
+            for each in self.comparisons
+            if each.components is not None
+        }
+        if len(self.comparisons) > 1 and parts:
+            gathered(parts)
+
+    @cached_property
+    def calls_user_code(self) -> bool:
+        """Whether evaluating the record calls a function of the user's."""
+        nodes = ordered(each.term.prediction for each in self.comparisons)
+        return any(isinstance(node, Opaque) for node in nodes)
+
     @cached_property
     def objective(self) -> Objective:
         """The objective with its derivatives, which only a fit needs."""
@@ -144,8 +179,11 @@ class Problem:
             for name, placement in self.placements.items()
         }
 
-    def given(self, values: Mapping[str, Any], *, bounded: bool) -> dict[str, Floats]:
-        """Arrange a user's values by lane. An element that is not given is NaN."""
+    def given(self, values: Mapping[str, Any], *, partial: bool) -> dict[str, Floats]:
+        """Arrange a user's values by lane. An element that is not given is NaN.
+
+        `partial` values steer a fit: they may lack labels, but must be within bounds.
+        """
         found = self.by_lane(np.full(self.layout.centre.size, np.nan))
         lower, upper = self.by_lane(self.layout.lower), self.by_lane(self.layout.upper)
         for name, value in values.items():
@@ -153,11 +191,11 @@ class Problem:
             if np.ndim(value) and not hasattr(value, "dims"):
                 like = self.layout.parameters[name].value
                 value = like.copy(data=self.layout.given(name, value, like))
-            given = self.layout.given(name, value, placement.labels)
+            given = self.layout.given(name, value, placement.labels, partial=partial)
             found[name] = given.reshape(placement.own.shape)
             outside = (found[name] < lower[name]) | (found[name] > upper[name])
             refuse(
-                outside & bounded,
+                outside & partial,
                 name,
                 placement.labels,
                 "is given a value outside its bounds.",

@@ -16,10 +16,11 @@ from cnptools.engine.differences import Variables
 from cnptools.engine.graph import Constant, Evaluation, Input
 from cnptools.engine.operations import EscapeError, Shaped
 from cnptools.engine.tracer import Traced, recorded
-from cnptools.errors import InvalidValueError
+from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.layout import Layout
 from cnptools.model.opaque import opaque
-from cnptools.spectra.labels import as_floats, strict_joins
+from cnptools.spectra.joins import strict_joins
+from cnptools.spectra.labels import as_floats
 
 # The record may round differently from xarray: this much of an element, or of the largest.
 _OWN_ROUNDING, _SHARED_ROUNDING = 1e-7, 1e-11
@@ -51,12 +52,35 @@ class Trace:
             np.where(layout.pulled[free], layout.sigma[free], guess),
         )
         self._function = function
-        self.recording = self._record(free)
+        # At the start many terms vanish, so a wrong record would not show there.
+        self._probe = self.variables.generic_point(start[:, None])
+        self._at_probe = self._plain(free)
+        self.recording = self._record(free, self._at_probe)
 
     @cached_property
     def at_centres(self) -> Recording:
         """The prediction with every pulled element at its centre."""
-        return self._record(self.free & ~self.layout.pulled)
+        self.require_unchanged()
+        moving = self.free & ~self.layout.pulled
+        return self._record(moving, self._plain(moving))
+
+    def with_free(self, free: Mask) -> "Trace":
+        """Record the same prediction as a function of other elements."""
+        self.require_unchanged()
+        return Trace(self._function, self.layout, free)
+
+    def require_unchanged(self) -> None:
+        """Make sure that calling the prediction again gives what it gave at first."""
+        try:
+            unchanged = _agree(self._at_probe, self._plain(self.free))
+        except EscapeError:  # It has kept a traced array from the call before.
+            unchanged = False
+        if not unchanged:
+            raise InvalidValueError(
+                "The prediction gave two different results for the same parameters. It "
+                "must not draw random numbers or change arrays in place. If what it uses "
+                "has changed since the analysis was made, make a new analysis."
+            )
 
     def parameter(self, name: str, moving: Mask) -> Shaped:
         """One parameter, whose elements follow the variables only where `moving`."""
@@ -72,35 +96,16 @@ class Trace:
         offset = np.where(moving[place], 0.0, centre)
         return Shaped(linear.combine([(picks, self.variables.node)], offset), shape)
 
-    def _record(self, moving: Mask) -> Recording:
-        # At the start many terms vanish, so a wrong record would not show there.
-        x = self.variables.generic_point(self.layout.centre[self.free][:, None])
-        plain = self._plain(x, moving)
+    def _record(self, moving: Mask, plain: Mapping[Any, Floats]) -> Recording:
         try:
             result = self._call(self._function, self._arguments(moving))
-            if _agree(plain, self._replayed(result, x)):
+            if _agree(plain, self._replayed(result)):
                 return Recording(result, None)
-            escape = (
-                "its record gives other values than it does itself, as happens if a sum "
-                "or fillna hides a NaN that the parameters produce"
-            )
+            escape = "its record gives other values than it does itself"
         except Exception as error:
             escape = _explain(error)
-        self._require_repeatable(plain, x, moving)
+        self.require_unchanged()
         return Recording(opaque(self._function)(**self._arguments(moving)), escape)
-
-    def _require_repeatable(
-        self, first: Mapping[Any, Floats], x: Floats, moving: Mask
-    ) -> None:
-        try:
-            repeatable = _agree(first, self._plain(x, moving))
-        except EscapeError:  # It has kept a traced array from the call before.
-            repeatable = False
-        if not repeatable:
-            raise InvalidValueError(
-                "The prediction gave two different results for the same parameters. It "
-                "must not draw random numbers, or change arrays outside it in place."
-            )
 
     def _arguments(self, moving: Mask) -> dict[str, xr.DataArray]:
         arguments = self.layout.arrays(self.layout.centre)
@@ -116,17 +121,17 @@ class Trace:
         with strict_joins(), np.errstate(all="ignore"):
             return function(**arguments)
 
-    def _plain(self, x: Floats, moving: Mask) -> dict[Any, Floats]:
+    def _plain(self, moving: Mask) -> dict[Any, Floats]:
         values = self.layout.centre.copy()
-        values[moving] = x[moving[self.free], 0]
+        values[moving] = self._probe[moving[self.free], 0]
         result = _named(self._call(self._function, self.layout.arrays(values)))
         return {
             name: as_floats(array, "What `predict` returns").values
             for name, array in result.items()
         }
 
-    def _replayed(self, result: Any, x: Floats) -> dict[Any, Floats]:
-        values = Evaluation({self.variables.node: x})
+    def _replayed(self, result: Any) -> dict[Any, Floats]:
+        values = Evaluation({self.variables.node: self._probe})
         replayed = {}
         for name, array in _named(result).items():
             record = recorded(array.data if isinstance(array, xr.DataArray) else array)
@@ -136,15 +141,22 @@ class Trace:
 
 
 def _named(result: Any) -> Mapping[Any, Any]:
-    return result if isinstance(result, Mapping) else {None: result}
+    named = result if isinstance(result, Mapping) else {None: result}
+    for each in named.values():
+        if isinstance(each, list | tuple):
+            raise InvalidTypeError(
+                f"`predict` returns a {type(each).__name__}. Return a DataArray (xr.concat "
+                "joins several), or a mapping such as {'on': ..., 'off': ...}."
+            )
+    return named
 
 
 def _agree(plain: Mapping[Any, Floats], other: Mapping[Any, Floats]) -> bool:
-    """Compare where xarray's own result is finite. The fit reports the other bins."""
+    """Compare where both are numbers. The fit reports a NaN that xarray would hide."""
     if {k: v.shape for k, v in plain.items()} != {k: v.shape for k, v in other.items()}:
         return False
     for name, values in plain.items():
-        finite = np.isfinite(values)
+        finite = np.isfinite(values) & ~np.isnan(other[name])
         size = np.abs(values[finite])
         allowed = _OWN_ROUNDING * size + _SHARED_ROUNDING * size.max(initial=0)
         if not (np.abs(values[finite] - other[name][finite]) <= allowed).all():

@@ -1,21 +1,17 @@
 """Arrays meet by label: in any order, but never by dropping labels that differ."""
 
-import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.spectra.axes import Floats, Indices, bin_bounds, is_binned, same_bins
 
 # Float labels without edges are the same if they differ by this share of their spacing.
 _LABEL_ROUNDING = 1e-9
-_JOIN_LOCK = threading.RLock()
 
 
 def listing(
@@ -59,17 +55,39 @@ def refuse(where: Any, name: Hashable, array: xr.DataArray, complaint: str) -> N
         )
 
 
+def with_data(array: xr.DataArray, data: Any) -> xr.DataArray:
+    """Other data with the same labels."""
+    if isinstance(
+        array.variable, xr.IndexVariable
+    ):  # It could hold nothing but labels.
+        return xr.DataArray(data, array.coords, array.dims, array.name)
+    return array.copy(deep=False, data=data)
+
+
+def refuse_pandas_labels(value: Any, what: str) -> None:
+    """Refuse a pandas object whose labels would be lost in a plain array."""
+    if isinstance(value, pd.Series | pd.DataFrame) and not all(
+        axis.equals(pd.RangeIndex(len(axis))) and axis.name is None
+        for axis in value.axes
+    ):
+        raise InvalidTypeError(
+            f"{_capital(what)} is a pandas {type(value).__name__}, whose labels would be "
+            "lost. Convert it with xr.DataArray(..., dims=...), naming its dimensions."
+        )
+
+
 def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.DataArray:
     """A labelled float64 copy. A plain array takes the labels of `like`, if it fits."""
+    refuse_pandas_labels(value, what)
     data = np.asanyarray(value.values if isinstance(value, xr.DataArray) else value)
     if data.dtype.kind not in "biuf" or isinstance(value, Mapping):
         raise InvalidTypeError(
-            f"{what} must be a DataArray or array of real numbers, but is a "
+            f"{_capital(what)} must be a DataArray or array of real numbers, but is a "
             f"{type(value).__name__} of {data.dtype}."
         )
     floats = np.ma.filled(data.astype(np.float64), np.nan)
     if isinstance(value, xr.DataArray):
-        return value.copy(deep=False, data=floats)
+        return with_data(value, floats)
     return xr.DataArray(floats) if like is None else labelled_like(floats, like, what)
 
 
@@ -77,8 +95,8 @@ def labelled_like(data: Any, like: xr.DataArray, what: str) -> xr.DataArray:
     """Give a plain array the labels of another, which must have the same shape."""
     if data.ndim and data.shape != like.shape:
         raise InvalidValueError(
-            f"{what} is a plain array of shape {data.shape}, which does not say how it "
-            f"meets {dict(like.sizes)}. Make it a DataArray with named dimensions."
+            f"{_capital(what)} is a plain array of shape {data.shape}, which does not "
+            f"say how it meets {dict(like.sizes)}. Make it a DataArray."
         )
     return like.copy(deep=False, data=data) if data.ndim else xr.DataArray(data)
 
@@ -108,6 +126,20 @@ def spread_over(array: xr.DataArray, like: xr.DataArray, names: tuple[str, str])
     ).data
 
 
+def require_same_edges(
+    first: xr.DataArray,
+    second: xr.DataArray,
+    names: tuple[str, str],
+    ignored: Container[Hashable] = (),
+) -> None:
+    """Refuse two arrays that give other edges to a binned dimension that they share."""
+    for dim in first.dims:
+        if dim not in ignored and is_binned(first, dim) and is_binned(second, dim):
+            bounds = bin_bounds(first, dim), bin_bounds(second, dim)
+            if not np.array_equal(*bounds):
+                _order(first, second, dim, names)
+
+
 def _capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
@@ -127,14 +159,14 @@ def _order(
     order = np.arange(len(own))
     if not own.equals(wanted):
         if len(own) != len(wanted) or not (own.is_unique and wanted.is_unique):
-            raise _differing(dim, own, wanted, names)
+            raise differing_labels(dim, own, wanted, names)
         order = own.get_indexer(wanted)
         if (order < 0).any():
             if own.dtype.kind != "f" or wanted.dtype.kind != "f":
-                raise _differing(dim, own, wanted, names)
+                raise differing_labels(dim, own, wanted, names)
             order = np.argsort(own.values)[np.argsort(np.argsort(wanted.values))]
             if not binned and not _rounded(own.values[order], wanted.values):
-                raise _differing(dim, own, wanted, names)
+                raise differing_labels(dim, own, wanted, names)
     if binned:
         (low, high), bounds = bin_bounds(array, dim), bin_bounds(like, dim)
         if not same_bins((low[order], high[order]), bounds):
@@ -152,12 +184,14 @@ def _rounded(first: Floats, second: Floats) -> bool:
     return bool((np.abs(first - second) <= allowed).all())
 
 
-def _differing(
+def differing_labels(
     dim: Hashable,
     first: "pd.Index[Any]",
     second: "pd.Index[Any]",
     names: tuple[str, str],
 ) -> InvalidValueError:
+    """The error that lists how two sets of labels differ."""
+
     def only(own: "pd.Index[Any]", other: "pd.Index[Any]") -> str:
         return listing(own[~own.isin(other)].tolist(), repr)
 
@@ -172,36 +206,6 @@ def _differing(
         remedy = "They differ by rounding: give one the other's, with assign_coords."
         return InvalidValueError(text + remedy)
     return InvalidValueError(text + "Choose the labels that you mean, with .sel.")
-
-
-@contextmanager
-def strict_joins() -> Iterator[None]:
-    """Make xarray refuse, in this thread, an inner join that would drop labels.
-
-    Its own option, "exact", also refuses labels that are merely in another order, and
-    `where` ignores it. So for the duration the index's public `join` is wrapped.
-    """
-    thread = threading.get_ident()
-
-    def join(self: PandasIndex, other: PandasIndex, how: str = "inner") -> PandasIndex:
-        if how == "inner" and threading.get_ident() == thread:
-            first, second = self.index, other.index
-            if len(first) != len(second) or not first.isin(second).all():
-                raise _differing(self.dim, first, second, ("one array", "the other"))
-        return original(self, other, how)
-
-    with _JOIN_LOCK, xr.set_options(arithmetic_join="inner", use_opt_einsum=False):
-        original = PandasIndex.join
-        PandasIndex.join = join  # type: ignore[assignment, method-assign]
-        try:
-            yield
-        except xr.AlignmentError as error:
-            raise InvalidValueError(
-                f"Two arrays could not be matched: {error}. If their labels are only in "
-                "another order, use a.reindex_like(b): xr.where and clip insist on it."
-            ) from error
-        finally:
-            PandasIndex.join = original  # type: ignore[method-assign]
 
 
 def blank(arrays: Sequence[xr.DataArray], dims: Sequence[Hashable]) -> xr.DataArray:
@@ -245,7 +249,7 @@ def gathered(arrays: Mapping[str, xr.DataArray], fill: Any = np.nan) -> xr.Datas
         )
         variables[name] = padded.variable
         for key, coord in padded.coords.variables.items():
-            if key not in coords or not changed:
+            if coord.ndim and (key not in coords or not changed):
                 coords[key] = coord
     try:
         return xr.Dataset(variables, coords)

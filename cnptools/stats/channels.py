@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.spectra.axes import variance_name
-from cnptools.spectra.labels import as_floats, listing, refuse, spread_over
+from cnptools.spectra.labels import as_floats, listing, refuse, reordered, spread_over
 from cnptools.stats.builtin import GIVEN_VARIANCE, resolve
 from cnptools.stats.statistic import Statistic
 
@@ -45,7 +46,7 @@ def named_data(data: Any, variance: Any = None) -> dict[str, Any]:
             )
         return dict(data)
     name = data.name if isinstance(data, xr.DataArray) else None
-    name = name if isinstance(name, str) else DEFAULT_NAME
+    name = name if isinstance(name, str) and name not in data.coords else DEFAULT_NAME
     return (
         {name: data}
         if variance is None
@@ -92,7 +93,7 @@ def make_channels(
             f"Statistics are given for {listing(list(statistic))}, but the predicted "
             f"variables are {listing(names)}. Give one for each of these."
         )
-    return [
+    channels = [
         _channel(
             name,
             data,
@@ -101,12 +102,21 @@ def make_channels(
         )
         for name in names
     ]
+    for first, second in combinations(channels, 2):
+        reordered(
+            first.observed, second.observed, (repr(first.name), repr(second.name))
+        )
+    return channels
 
 
 def _channel(
     name: str, data: Mapping[str, Any], statistic: Statistic, skip_empty: bool
 ) -> Channel:
     observed = as_floats(data[name], f"The data {name!r}")
+    if name in observed.coords or name in observed.dims:
+        raise InvalidValueError(
+            f"{name!r} names both data and a coordinate. Rename one."
+        )
     if len(set(observed.dims)) < observed.ndim or not observed.size:
         raise InvalidValueError(
             f"The data {name!r} have the dimensions {observed.dims} and the shape "

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnptools.spectra.joins import strict_joins
 from cnptools.spectra.labels import (
     as_floats,
     refuse,
     reordered,
     spread_over,
-    strict_joins,
 )
 from cnptools.stats.channels import (
     Channel,

@@ -137,6 +137,34 @@ def test_start_on_a_saddle():
     np.testing.assert_allclose(np.abs(flattened(result.values)), [2, 3])
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_start_on_the_flat_side_of_a_kink(sign):
+    def predict(e):
+        return 100 + xr.where(sign * e > 0, 5 * sign * e, 0)
+
+    result = fit(predict, [110], "neyman", e=cnp.Parameter(0.0, sigma=1))
+    assert result.values.e.item() == pytest.approx(sign * 50 / (110 + 25))
+
+
+def test_start_on_a_bound_without_a_slope_or_with_an_infinite_one():
+    zero = cnp.Parameter(0.0, bounds=(0, None))
+    t = along("bin", [0.0, 1.0])
+    product = fit(lambda a, b: 1 + a * b + t * b**2, [7, 16], a=zero, b=zero)
+    np.testing.assert_allclose(flattened(product.values), [2, 3])
+    assert fit(lambda v: 1 + np.sqrt(v), [4], v=zero).values.v == pytest.approx(9)
+
+
+@pytest.mark.parametrize(
+    ("predict", "counts"),
+    [(lambda t: np.exp(t), [0, 0]), (lambda t: 10 * np.exp(-1 / t), [11, 14])],
+)
+def test_a_parameter_that_runs_off_to_infinity(predict, counts):
+    with pytest.warns(
+        cnp.FitWarning, match="determine t, in which the chi-square levels off"
+    ):
+        assert not fit(predict, counts, t=1.0).valid
+
+
 def test_minimum_where_the_prediction_is_stationary():
     # Only the model's own second derivative gives this error: 2 (1 − 8/10) × 2 = 2/σ².
     result = fit(lambda a: 10 + a**2, [8], a=2.0)

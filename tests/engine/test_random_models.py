@@ -73,14 +73,18 @@ OPERATIONS = {
         a.drop_vars("energy").isel(energy=PICKS).rename(pick="energy")
     ),
     "reversed": lambda a, b: a.isel(detector=slice(None, None, -1)) + b.T / 2,
-    "where": lambda a, b: a.reindex_like(TABLE).where(TABLE > 1, b.reindex_like(TABLE)),
+    "where": lambda a, b: a.where(TABLE[::-1] > 1, b),
     "moving where": lambda a, b: xr.where(
         (a > 0.37) & (a < 50), (a - 0.37) ** 4 / (1 + a**4), 0
     ),
     "untaken NaN": lambda a, b: xr.where(a < 1e3, a, np.sqrt(a - 1e3)),
     "clip": lambda a, b: np.tanh((a - 0.21).clip(min=0) ** 4) + np.maximum(b, -99),
     "skipped NaN": lambda a, b: (
-        (np.sin(a) * GAPPY).sum("detector") + (b * GAPPY).mean("energy")
+        np.sin(a).where(GAPPY > 0).sum("detector") + b.where(GAPPY > 0).mean("energy")
+    ),
+    "filled": lambda a, b: (np.log(2 + np.sin(a)) * GAPPY).fillna(0).sum("energy") + b,
+    "bessel": lambda a, b: (
+        special.j0(a) + special.j1(b) + special.i1(np.sin(a)) - special.i0(np.sin(b))
     ),
     "masked": lambda a, b: a.where(TABLE > 0.8).fillna(0.3),
     "concat": lambda a, b: xr.concat(

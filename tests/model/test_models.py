@@ -221,6 +221,10 @@ def test_labels_may_come_in_any_order():
         lambda mu: mu.where(COUNTS[:2] > 0).sum(),
         lambda mu: mu @ COUNTS[:2],
         lambda mu: mu[:2],
+        lambda mu: (
+            xr.Dataset({"a": mu, "b": COUNTS[:2]}).to_dataarray().sum("variable")
+        ),
+        lambda mu: xr.where(COUNTS[:2] > 0, mu, 0),
     ],
 )
 def test_labels_that_differ_are_listed(predict):
@@ -278,6 +282,35 @@ def pulled_by(covariance):
     ("call", "kind", "message"),
     [
         (lambda: cnp.Parameter(np.nan), ValueError, "NaN"),
+        (
+            lambda: cnp.Parameter(COUNTS, sigma=COUNTS.to_series()),
+            TypeError,
+            "pandas Series",
+        ),
+        (
+            lambda: cnp.Analysis(
+                cnp.Model(lambda a: [a, a], a=cnp.Parameter(1)), [1, 2]
+            ),
+            TypeError,
+            "returns a list",
+        ),
+        (
+            lambda: direct_fit(cnp.Parameter(1, fixed=True), start={"mu": 2}),
+            ValueError,
+            "use `fix`",
+        ),
+        (
+            lambda: plain_analysis().replace(data=COUNTS.rename(detector="mu"), dim=()),
+            ValueError,
+            "labelled by mu",
+        ),
+        (
+            lambda: cnp.Analysis(
+                cnp.Model(lambda mu: mu, mu=cnp.Parameter(COUNTS)), COUNTS
+            ).chi2(mu=[1, np.nan, 1]),
+            ValueError,
+            "NaN in counts.detector=mid",
+        ),
         (lambda: cnp.Parameter("one"), TypeError, "real numbers"),
         (lambda: cnp.Parameter(1.0, over="detector"), TypeError, "ds.detector"),
         (lambda: cnp.Parameter(1.0, sigma=0), ValueError, "not positive"),
@@ -325,3 +358,73 @@ def test_bad_input_names_its_cause(call, kind, message):
     with pytest.raises(kind, match=message) as caught:
         call()
     assert isinstance(caught.value, cnp.CnpError)
+
+
+def test_a_sum_that_skips_the_users_nan_says_so_if_it_matters():
+    shapes = along("process", [1.0, 2.0]) * COUNTS / 3
+    shapes[1, 2] = np.nan
+    model = cnp.Model(lambda n: (n * shapes).sum("process"), n=cnp.Parameter(1.0))
+    with pytest.warns(
+        cnp.CnpWarning, match=r"skips NaN, which affects counts\[detector=far\]\."
+    ):
+        analysis = cnp.Analysis(model, COUNTS)
+    assert analysis.chi2() == pytest.approx(
+        cnp.chi2(COUNTS, model.predict().counts).item()
+    )
+    assert cnp.Analysis(model, COUNTS.where(shapes[1] > 0)).chi2() == pytest.approx(0)
+
+
+def test_fillna_fills_what_the_parameters_make_nan():
+    x = along("bin", np.arange(10.0))
+    model = cnp.Model(
+        lambda end: (30 * np.sqrt(end - x) ** 3).fillna(0) + 2, end=cnp.Parameter(12.0)
+    )
+    with np.errstate(invalid="ignore"):
+        asimov = model.predict(end=6.5).counts
+    assert cnp.fit(cnp.Analysis(model, asimov)).values.end == pytest.approx(6.5)
+
+
+def test_arrays_that_changed_since_the_analysis_was_made_are_not_mixed_in():
+    shape = xr.ones_like(COUNTS)
+
+    def predict(mu, pull, offset):
+        return mu * shape * (1 + pull) + offset
+
+    parameters = {
+        "mu": cnp.Parameter(100.0),
+        "pull": cnp.Parameter(0.0, sigma=0.1),
+        "offset": cnp.Parameter(1.0, fixed=True),
+    }
+    traced, untraced = (
+        cnp.Analysis(cnp.Model(each, **parameters), COUNTS)
+        for each in (predict, cnp.opaque(predict))
+    )
+    shape *= 5
+    for call in (
+        lambda: traced.replace(pulls_in_variance=False),
+        lambda: cnp.fit(traced, fix={"offset": 2}),
+        lambda: cnp.fit(untraced),
+    ):
+        with pytest.raises(cnp.CnpError, match="make a new analysis"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "value", [COUNTS[1:2] + 5, COUNTS[1] + 5, (COUNTS + 5).where(COUNTS < 99)]
+)
+def test_fixing_some_labels(value):
+    result = direct_fit(cnp.Parameter(1.0, over=COUNTS), fix={"mu": value})
+    np.testing.assert_allclose(result.values.mu, [110, 100, 130])
+
+
+def test_nothing_is_predicted_from_an_element_that_was_left_out():
+    result = direct_fit(cnp.Parameter(1.0, over=COUNTS), COUNTS.where(COUNTS > 99))
+    np.testing.assert_allclose(result.prediction.counts, [110, np.nan, 130])
+
+
+def test_data_that_inherit_the_name_of_a_coordinate():
+    x = along("x", [1.0, 2.0], [1.0, 2.0]).x
+    result = cnp.fit(
+        cnp.Analysis(cnp.Model(lambda a: a * x, a=cnp.Parameter(1.0)), 10 * x)
+    )
+    np.testing.assert_allclose(result.prediction.counts, [10, 20])

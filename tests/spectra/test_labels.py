@@ -7,7 +7,7 @@ from support import along
 
 import cnptools as cnp
 from cnptools.spectra.axes import binned_coords
-from cnptools.spectra.labels import strict_joins
+from cnptools.spectra.joins import strict_joins
 
 
 def binned(values, edges):
@@ -33,6 +33,10 @@ def test_other_bins_do_not_meet_even_with_the_same_centres(unit):
     )
     with pytest.raises(cnp.CnpError, match="different bins"):
         cnp.chi2(first, second)
+    with pytest.raises(cnp.CnpError, match="different bins"), strict_joins():
+        first + second
+    with pytest.raises(cnp.CnpError, match="different bins"):
+        cnp.chi2({"a": first, "b": second}, {"a": 1, "b": 1})
     with pytest.raises(cnp.CnpError, match="labels of 'x' differ"):
         cnp.chi2(
             along("x", [1, 2], [unit, 2 * unit]),
