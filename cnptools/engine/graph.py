@@ -34,9 +34,12 @@ class Node:
     def __init__(self, size: int, sources: Sequence["Node"] = ()) -> None:
         self.size = size
         self.sources = tuple(sources)
-        self.active: bool = any(source.active for source in sources)
+        self.active: bool = False
         # Whether the model itself put NaN in, as `where` and `shift` do.
-        self.masked: bool = any(source.masked for source in sources)
+        self.masked: bool = False
+        for source in sources:
+            self.active |= source.active
+            self.masked |= source.masked
         # Where the elements are absent: filled in on demand by `gaps.gaps_of`.
         self.gaps: Node | None = None
 

@@ -20,13 +20,6 @@ def combine(terms: Iterable[tuple[csr_array, Node]], offset: Floats) -> Node:
     """Record `offset + sum(matrix @ node)`."""
     matrices: dict[Node, csr_array] = {}
     masked = False
-
-    def add(source: Node, matrix: csr_array) -> None:
-        if matrix.nnz:
-            matrices[source] = (
-                matrices[source] + matrix if source in matrices else matrix
-            )
-
     with np.errstate(all="ignore"):
         for matrix, node in terms:
             masked |= node.masked
@@ -35,9 +28,33 @@ def combine(terms: Iterable[tuple[csr_array, Node]], offset: Floats) -> Node:
             elif isinstance(node, Linear) and _worth_folding(matrix, node):
                 offset = offset + matrix @ node.offset
                 for source, inner in node.matrices.items():
-                    add(source, matrix @ inner)
+                    _accumulate(matrices, source, matrix @ inner)
             else:
-                add(node, matrix)
+                _accumulate(matrices, node, matrix)
+    return _finished(matrices, offset, masked)
+
+
+def add(first: Node, second: Node, size: int) -> Node:
+    """Record the sum of two nodes that are linear or constant."""
+    matrices: dict[Node, csr_array] = {}
+    offset = np.zeros(size)
+    for node in (first, second):
+        assert isinstance(node, Linear | Constant)
+        with np.errstate(all="ignore"):
+            offset += node.offset if isinstance(node, Linear) else node.values[:, 0]
+        for source, matrix in node.matrices.items() if isinstance(node, Linear) else ():
+            _accumulate(matrices, source, matrix)
+    return _finished(matrices, offset, first.masked or second.masked)
+
+
+def _accumulate(
+    matrices: dict[Node, csr_array], source: Node, matrix: csr_array
+) -> None:
+    if matrix.nnz:
+        matrices[source] = matrices[source] + matrix if source in matrices else matrix
+
+
+def _finished(matrices: dict[Node, csr_array], offset: Floats, masked: bool) -> Node:
     result = Linear(matrices, offset) if matrices else Constant(offset)
     result.masked = masked
     return result

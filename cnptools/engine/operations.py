@@ -98,9 +98,10 @@ def _as_linear(function: Function, nodes: list[Node], size: int) -> Node | None:
     if function in (np.add, np.subtract, np.negative):
         if not all(isinstance(node, Linear | Constant) for node in nodes):
             return None
-        signs = [1.0] * (len(nodes) - 1) + [1.0 if function is np.add else -1.0]
-        matrices = [linear.diagonal(np.full(size, sign)) for sign in signs]
-        return linear.combine(zip(matrices, nodes, strict=True), np.zeros(size))
+        if function is not np.add:
+            minus = linear.diagonal(np.full(size, -1.0))
+            last = linear.combine([(minus, last)], np.zeros(size))
+        return last if function is np.negative else linear.add(first, last, size)
     if function in (np.multiply, np.divide) and isinstance(last, Constant):
         with np.errstate(all="ignore"):
             factors = function(1.0, linear.spread(last, size))

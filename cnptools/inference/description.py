@@ -122,9 +122,10 @@ def _parameters(
             kind = _counted(has_pull.sum(), "correlated pull" if correlated else "pull")
             centre, sigma = (_span(each[name][has_pull]) for each in (centres, sigmas))
             facts.append(f"{kind} with centre {centre} and σ {sigma}")
-        for word, bound in zip(("lower", "upper"), parameter.bounds, strict=True):
-            if (finite := np.isfinite(bound.values)).any():
-                facts.append(f"{word} bound {_span(bound.values[finite])}")
+        for word, bounds in (("lower", layout.lower), ("upper", layout.upper)):
+            bound = bounds[layout.places[name]]
+            if (finite := np.isfinite(bound)).any():
+                facts.append(f"{word} bound {_span(bound[finite])}")
         dims = f" ({listing(parameter.value.dims)})" if parameter.value.ndim else ""
         yield f"  {name}{dims}: {'; '.join(facts)}."
 

@@ -95,10 +95,20 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
                 )
         return {name: np.concatenate(parts) for name, parts in found.items()}
 
+    # Where each element goes in a Dataset of all parameters. It is -1 in any padding.
+    places = gathered(
+        {
+            name: placement.labelled(np.arange(placement.own.size))
+            for name, placement in problem.placements.items()
+        },
+        fill=-1,
+    )
+
     def labelled(arrays: Mapping[str, Any], fill: Any = np.nan) -> xr.Dataset:
-        return gathered(
-            {n: problem.placements[n].labelled(a) for n, a in arrays.items()}, fill
-        )
+        data = {
+            n: np.append(a, fill)[places.variables[n].values] for n, a in arrays.items()
+        }
+        return places.copy(data=data)
 
     def per_fit(attribute: str) -> Any:
         values = np.concatenate([getattr(o, attribute) for o in outcomes])

@@ -28,23 +28,17 @@ class Layout:
             name: slice(int(end) - each.value.size, int(end))
             for (name, each), end in zip(parameters.items(), ends, strict=True)
         }
-        self.centre = self._flat(lambda each: each.value)
-        self.lower = self._flat(lambda each: each.bounds[0])
-        self.upper = self._flat(lambda each: each.bounds[1])
-        self.sigma = self._flat(
-            lambda each: (
-                np.full(each.value.size, np.inf) if each.sigma is None else each.sigma
-            )
-        )
+        self.centre = self._flat(lambda each: each.value.values)
+        self.lower = self._flat(lambda each: each._lower)
+        self.upper = self._flat(lambda each: each._upper)
+        self.sigma = self._flat(lambda each: each._sigma)
         self.exists: Mask = ~np.isnan(self.centre)
         self.pulled: Mask = self.exists & np.isfinite(self.sigma)
-        self.free: Mask = self.exists & (self._flat(lambda each: each.fixed) == 0)
+        self.free: Mask = self.exists & (self._flat(lambda each: each._fixed) == 0)
         self.free &= self.lower < self.upper
 
-    def _flat(self, attribute: Callable[[Parameter], Any]) -> Floats:
-        parts = [
-            np.asarray(attribute(each)).ravel() for each in self.parameters.values()
-        ]
+    def _flat(self, attribute: Callable[[Parameter], Floats]) -> Floats:
+        parts = [attribute(each).ravel() for each in self.parameters.values()]
         return np.concatenate([np.zeros(0), *parts])
 
     def arrays(self, values: Floats) -> dict[str, xr.DataArray]:

@@ -14,7 +14,7 @@ from cnptools.model.layout import Layout
 from cnptools.model.parameter import Parameter
 from cnptools.spectra.axes import variance_name
 from cnptools.spectra.joins import strict_joins
-from cnptools.spectra.labels import as_floats, gathered, listing
+from cnptools.spectra.labels import as_floats, gathered, labels_of, listing
 from cnptools.stats.channels import DEFAULT_NAME
 
 
@@ -41,7 +41,7 @@ class Model:
         for name, parameter in parameters.items():
             _check_parameter(name, parameter, parameters)
         _check_signature(predict, parameters)
-        gathered({name: each.value for name, each in parameters.items()})
+        _check_dimensions(parameters)
         object.__setattr__(self, "_function", predict)
         object.__setattr__(self, "_layout", Layout(parameters))
 
@@ -94,6 +94,15 @@ def _check_parameter(name: str, parameter: Any, others: Mapping[str, Any]) -> No
                 f"{taken!r} is both a parameter and a dimension or coordinate of "
                 f"{name!r}. Give the parameter another name."
             )
+
+
+def _check_dimensions(parameters: Mapping[str, Parameter]) -> None:
+    """Make sure that the parameters will fit in one Dataset, as labelled ones always do."""
+    values = {name: each.value for name, each in parameters.items()}
+    if any(
+        labels_of(each, dim) is None for each in values.values() for dim in each.dims
+    ):
+        gathered(values)
 
 
 def _check_signature(

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array
 
+from cnptools.engine.arrays import Floats
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.pulls import correlated_whitening, independent_whitening
 from cnptools.spectra.labels import as_floats, blank, refuse, reordered, spread_over
@@ -32,14 +33,13 @@ class Parameter:
             or a plain square array over all elements in C order.
         bounds: The lowest and highest value. Each is None, a number or an array.
         fixed: Hold it at its value. A Boolean array fixes some elements.
-
-    The attributes `value`, `sigma`, `bounds` and `fixed` are spread over all elements.
     """
 
     value: xr.DataArray
-    sigma: xr.DataArray | None
-    bounds: tuple[xr.DataArray, xr.DataArray]
-    fixed: xr.DataArray
+    _sigma: Floats
+    _lower: Floats
+    _upper: Floats
+    _fixed: Floats
     # Turns the distances from the centre into independent pulls of unit width.
     _whitening: csr_array | None
 
@@ -58,42 +58,43 @@ class Parameter:
             raise InvalidValueError(
                 "A parameter takes `sigma` or `covariance`, not both."
             )
-        whitening = None
+        whitening, widths = None, np.full(centre.shape, np.inf)
         if sigma is not None:
-            sigma = _per_element(sigma, centre, "sigma")
-            whitening = independent_whitening(sigma, centre)
+            widths = _per_element(sigma, centre, "sigma")
+            whitening = independent_whitening(widths, centre)
         elif covariance is not None:
             whitening, widths = correlated_whitening(covariance, centre)
-            sigma = _per_element(widths, centre, "sigma")
         held = _per_element(fixed, centre, "`fixed`")
-        refuse(
-            (held.values != 0) & (held.values != 1),
-            "`fixed`",
-            centre,
-            "must be True or False.",
-        )
-        for name, attribute in {
-            "value": centre,
-            "sigma": sigma,
-            "bounds": _limits(bounds, centre),
-            "fixed": _read_only(held.copy(deep=False, data=np.array(held.values == 1))),
-            "_whitening": whitening,
-        }.items():
-            object.__setattr__(self, name, attribute)
+        refuse((held != 0) & (held != 1), "`fixed`", centre, "must be True or False.")
+        lower, upper = _limits(bounds, centre)
+        vars(self).update(value=centre, _sigma=widths, _whitening=whitening)
+        vars(self).update(_lower=lower, _upper=upper, _fixed=held)
+
+    @property
+    def sigma(self) -> xr.DataArray | None:
+        """The width of each element's pull, or None if the parameter has no pulls."""
+        return None if self._whitening is None else self._labelled(self._sigma)
+
+    @property
+    def bounds(self) -> tuple[xr.DataArray, xr.DataArray]:
+        """The bounds of each element, infinite where there is none."""
+        return self._labelled(self._lower), self._labelled(self._upper)
+
+    @property
+    def fixed(self) -> xr.DataArray:
+        """Whether each element is fixed."""
+        return self._labelled(self._fixed) == 1
+
+    def _labelled(self, values: Floats) -> xr.DataArray:
+        return self.value.copy(data=values.copy())
 
     def __repr__(self) -> str:
-        shown = [
-            str(dict(self.value.sizes)) if self.value.ndim else f"{self.value.item():g}"
-        ]
-        shown += ["pulled"] * (self.sigma is not None)
-        shown += ["bounded"] * any(np.isfinite(each).any() for each in self.bounds)
-        shown += ["fixed"] * bool(self.fixed.any())
+        value = self.value
+        shown = [str(dict(value.sizes)) if value.ndim else f"{value.item():g}"]
+        shown += ["pulled"] * (self._whitening is not None)
+        shown += ["bounded"] * bool(np.isfinite([self._lower, self._upper]).any())
+        shown += ["fixed"] * bool(self._fixed.any())
         return f"<Parameter {', '.join(shown)}>"
-
-
-def _read_only(array: xr.DataArray) -> xr.DataArray:
-    array.values.flags.writeable = False
-    return array
 
 
 def _templates(over: Any) -> list[xr.DataArray]:
@@ -118,7 +119,9 @@ def _spread_value(value: Any, templates: list[xr.DataArray]) -> xr.DataArray:
     for earlier, later in combinations(templates, 2):
         reordered(later, earlier, ("the value or `over`", "`over`"))
     dims = dict.fromkeys(dim for template in templates for dim in template.dims)
-    centre = _per_element(value, blank(templates, list(dims)), "the value")
+    grid = blank(templates, list(dims))
+    centre = grid.copy(deep=False, data=_per_element(value, grid, "the value"))
+    centre.values.flags.writeable = False
     if np.isnan(centre.values).all():
         raise InvalidValueError("A parameter's value is NaN or empty. Give it a start.")
     refuse(
@@ -127,25 +130,23 @@ def _spread_value(value: Any, templates: list[xr.DataArray]) -> xr.DataArray:
     return centre
 
 
-def _per_element(given: Any, like: xr.DataArray, what: str) -> xr.DataArray:
+def _per_element(given: Any, like: xr.DataArray, what: str) -> Floats:
     if isinstance(given, int | float):
-        values = np.full(like.shape, float(given))
-    else:
-        array = as_floats(given, f"A parameter's {what.removeprefix('the ')}", like)
-        values = spread_over(array, like, (what, "the parameter"))
-    return _read_only(like.copy(deep=False, data=np.array(values, order="C")))
+        return np.full(like.shape, float(given))
+    array = as_floats(given, f"A parameter's {what.removeprefix('the ')}", like)
+    return np.array(spread_over(array, like, (what, "the parameter")), order="C")
 
 
-def _limits(bounds: Any, centre: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+def _limits(bounds: Any, centre: xr.DataArray) -> tuple[Floats, Floats]:
     if not isinstance(bounds, Sequence) or len(bounds) != 2:
         raise InvalidTypeError(
             "`bounds` is a pair (lower, upper), with None for no bound."
         )
-    lower, upper = (
+    low, high = (
         _per_element(default if bound is None else bound, centre, "bound")
         for bound, default in zip(bounds, (-np.inf, np.inf), strict=True)
     )
-    low, value, high = lower.values, centre.values, upper.values
+    value = centre.values
     exists = ~np.isnan(value)
     refuse(
         exists & ~(low <= high), _NAME, centre, "has bounds that are NaN or reversed."
@@ -156,4 +157,4 @@ def _limits(bounds: Any, centre: xr.DataArray) -> tuple[xr.DataArray, xr.DataArr
         centre,
         "starts outside its bounds. Clip the value, or widen the bounds.",
     )
-    return lower, upper
+    return low, high

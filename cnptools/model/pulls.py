@@ -27,16 +27,16 @@ _ASYMMETRY = 1e-6
 _NAME = "the parameter"
 
 
-def independent_whitening(sigma: xr.DataArray, centre: xr.DataArray) -> csr_array:
+def independent_whitening(sigma: Floats, centre: xr.DataArray) -> csr_array:
     """The whitening of independent pulls."""
     exists = ~np.isnan(centre.values)
     refuse(
-        exists & ~(sigma.values > 0),
+        exists & ~(sigma > 0),
         "sigma",
         centre,
         "is not positive. To hold an element use `fixed`, and for no pull np.inf.",
     )
-    whitening = diagonal(1 / np.where(exists, sigma.values, np.inf).ravel())
+    whitening = diagonal(1 / np.where(exists, sigma, np.inf).ravel())
     whitening.eliminate_zeros()
     return whitening
 

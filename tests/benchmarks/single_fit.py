@@ -52,15 +52,20 @@ def with_iminuit(by_hand):
     return minuit.migrad()
 
 
+def with_cnptools(ds, statistic):
+    result = cnp.fit(cnp.Analysis(on_off_model(ds), ds, statistic))
+    return result, result.errors
+
+
 def compare(statistic):
     ds = on_off_data()
     by_hand = OnOffByHand(ds, statistic)
-    (ours, theirs), (result, minuit) = side_by_side(
-        lambda: cnp.fit(cnp.Analysis(on_off_model(ds), ds, statistic)),
+    (ours, theirs), ((result, errors), minuit) = side_by_side(
+        lambda: with_cnptools(ds, statistic),
         lambda: with_iminuit(by_hand),
     )
     eps = by_hand.unpack(np.array(minuit.values))[0]
-    agree = abs(eps - result.values.eps) < 0.05 * result.errors.eps
+    agree = abs(eps - result.values.eps) < 0.05 * errors.eps
     if not (result.valid and agree and abs(minuit.fval - result.chi2) < 0.01):
         sys.exit(f"{statistic}: iminuit found another minimum, {eps} and {minuit.fval}")
     ratio = theirs / ours
