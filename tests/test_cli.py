@@ -22,6 +22,10 @@ analysis = cnp.Analysis(model, [0, 1, 2, 5], "poisson")
 if __name__ == "__main__":
     raise SystemExit("not to be run")
 """
+QUIET_ANALYSIS = """
+import cnptools as cnp
+analysis = cnp.Analysis(cnp.Model(lambda mu: mu, mu=cnp.Parameter(1.0)), [3, 5])
+"""
 
 
 def python(*arguments, folder=None, **environment):
@@ -86,7 +90,11 @@ def test_writing_and_overwriting(run_fit, tmp_path):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [(["-o", "absent/fit.root"], "absent"), (["--statistic", "baker"], "poisson, cnp")],
+    [
+        (["-o", "absent/fit.root"], "absent"),
+        (["--statistic", "baker"], "poisson, cnp"),
+        (["-o", "analysis.py", "--overwrite"], "wrong name"),
+    ],
 )
 def test_bad_options_are_found_before_the_file_is_run(run_fit, options, message):
     run = run_fit(*options)
@@ -121,6 +129,26 @@ def test_a_mistake_in_the_file_has_no_traceback(run_fit, source, message):
     assert run.returncode == 2
     assert message in run.stderr
     assert "Traceback" not in run.stderr
+
+
+def test_a_mistake_in_a_module_beside_the_file_shows_both_lines(run_fit, tmp_path):
+    (tmp_path / "physics.py").write_text("def flux():\n    return {}['U235']\n")
+    run = run_fit(source="import physics\nphysics.flux()\n")
+    assert "analysis.py, line 2: physics.flux()" in run.stderr
+    assert "physics.py, line 2: return {}['U235']" in run.stderr
+
+
+def test_a_closed_pipe_loses_nothing(tmp_path):
+    (tmp_path / "analysis.py").write_text(QUIET_ANALYSIS)
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "cnptools", "fit", "analysis.py", "-o", "fit.root"]
+    run = subprocess.run(
+        command, cwd=tmp_path, stdout=writer, stderr=subprocess.PIPE, check=False
+    )
+    os.close(writer)
+    assert (run.returncode, b"Broken" in run.stderr) == (0, False)
+    assert cnp.read_result(tmp_path / "fit.root").valid
 
 
 FIT = """

@@ -28,7 +28,7 @@ def in_a_clone(tmp_path, monkeypatch):
 def test_the_readme_shows_what_its_example_prints(capsys):
     exec(*blocks("README.md", "python"), {})
     assert [capsys.readouterr().out] == blocks("README.md", "text")
-    assert cnp.read_result("fit.root").valid
+    assert cnp.read_result("on_off.root").valid
 
 
 @pytest.mark.usefixtures("in_a_clone")

@@ -2,14 +2,19 @@
 
 import argparse
 import json
-from contextlib import nullcontext
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 from rich.console import Console
+from rich.text import Text
 
 import cnptools as cnp
 from cnptools.cli.script import load_analysis, stdout_to_stderr
+from cnptools.errors import InvalidValueError
 from cnptools.inference.display import printable
 from cnptools.io.atomic import check_writable
 from cnptools.stats.builtin import resolve
@@ -18,6 +23,11 @@ from cnptools.stats.builtin import resolve
 def run(options: argparse.Namespace) -> int:
     """Fit, print and write. Return 0 if the fit is valid, and 1 if not."""
     if options.output is not None:
+        if options.output.suffix in (".py", ".json"):
+            raise InvalidValueError(
+                f"-o writes a ROOT file, so {options.output} is the wrong name for it. "
+                "For JSON, redirect the output of --json."
+            )
         check_writable(options.output, overwrite=options.overwrite)
     if options.statistic is not None:
         resolve(options.statistic)
@@ -26,21 +36,38 @@ def run(options: argparse.Namespace) -> int:
         if options.statistic is not None:
             analysis = analysis.replace(statistic=options.statistic)
         result = cnp.fit(analysis)
-    # Printing comes first, so that a full disk does not lose the numbers.
-    if options.json:
-        print(json.dumps(_as_json(result), allow_nan=False))
-    else:
-        console = Console()
-        if console.is_terminal:
-            console.print(result)
-        else:
-            print(result, end="\n\n")
-        print("\n".join(map(printable, result.describe().split("\n"))))
+    try:
+        # The file must not depend on a pipe, nor the printed numbers on the disk.
+        if options.output is not None:
+            cnp.write_root(options.output, result, overwrite=options.overwrite)
+    finally:
+        with _tolerating_closed_pipe():
+            if options.json:
+                print(json.dumps(_as_json(result), allow_nan=False))
+            else:
+                _show(result)
     if options.output is not None:
-        cnp.write_root(options.output, result, overwrite=options.overwrite)
-        if not options.json:
-            print(f"\nWrote {printable(str(options.output))}")
+        print(f"cnptools: wrote {printable(str(options.output))}", file=sys.stderr)
     return 0 if np.all(result.valid) else 1
+
+
+@contextmanager
+def _tolerating_closed_pipe() -> Iterator[None]:
+    try:
+        yield
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes once more when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _show(result: "cnp.FitResult") -> None:
+    console = Console()
+    description = "\n".join(map(printable, result.describe().split("\n")))
+    if console.is_terminal:
+        console.print(result, Text(description))
+    else:
+        print(result, description, sep="\n\n")
 
 
 def _as_json(result: "cnp.FitResult") -> dict[str, Any]:

@@ -36,17 +36,22 @@ def load_analysis(path: Path) -> "cnp.Analysis":
 
 
 def explain(error: Exception, path: Path) -> str | None:
-    """An error with the lines of the user's file that led to it, or None if none did."""
-    script = str(path.resolve())
+    """An error with the lines of the user's files that led to it, or None if none did."""
     if isinstance(error, SyntaxError):
         return "\n" + "".join(traceback.format_exception_only(error)).rstrip()
+    beside = str(path.resolve().parent)
     frames = [
-        f for f in traceback.extract_tb(error.__traceback__) if f.filename == script
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if str(Path(frame.filename).parent) == beside and Path(frame.filename).is_file()
     ]
     if not frames:
         return None
     kind = "" if isinstance(error, cnp.CnpError) else f"{type(error).__name__}: "
-    lines = [f"  {path}, line {frame.lineno}: {frame.line}" for frame in frames[-3:]]
+    lines = [
+        f"  {Path(frame.filename).name}, line {frame.lineno}: {frame.line}"
+        for frame in frames[-3:]
+    ]
     return "\n".join([f"{kind}{error}", *lines])
 
 

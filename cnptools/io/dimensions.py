@@ -103,7 +103,7 @@ def _common_axis(
                 raise _mismatch(dim, first, use)
     for use in uses:
         if use.axis.is_bare:
-            _check_positions(dim, use, common, [u for u in uses if not u.axis.is_bare])
+            _check_positions(dim, use, common, described)
     return common.axis
 
 
@@ -140,7 +140,8 @@ def _check_complete(dim: str, uses: Sequence[Use], common: Axis) -> None:
 def _check_positions(dim: str, bare: Use, common: Use, others: Sequence[Use]) -> None:
     """A matrix has only positions, so its bins must be beyond doubt."""
     if bare.axis.size != common.axis.size:
-        raise _mismatch(dim, common, bare)
+        remedy = "Read the matrix by itself, then label and select its rows."
+        raise _mismatch(dim, common, bare, remedy)
     for use in others:
         if use.axis.labels != common.axis.labels:
             raise InvalidValueError(
@@ -150,11 +151,13 @@ def _check_positions(dim: str, bare: Use, common: Use, others: Sequence[Use]) ->
             )
 
 
-def _mismatch(dim: str, first: Use, second: Use) -> InvalidValueError:
+def _mismatch(
+    dim: str, first: Use, second: Use, remedy: str = _OWN_NAMES
+) -> InvalidValueError:
     return InvalidValueError(
         f"The bins of {dim!r} differ: {first.source} has "
         f"{_summary(first.axis, second.axis)}, and {second.source} has "
-        f"{_summary(second.axis, first.axis)}. {_OWN_NAMES}"
+        f"{_summary(second.axis, first.axis)}. {remedy}"
     )
 
 

@@ -112,7 +112,7 @@ def _open_binary(path: Path) -> BinaryIO:
         return path.open("rb")
     except (FileNotFoundError, NotADirectoryError):
         raise MissingFileError(
-            f"There is no file {path}. {suggest_files(path)}"
+            f"There is no file {path.absolute()}. {suggest_files(path)}"
         ) from None
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}.") from None

@@ -199,6 +199,13 @@ class Analysis:
             return problem
         return Problem(problem.trace.with_free(free), problem.construction)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self._arguments
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        """A pickle holds the arguments, and the prediction is recorded again."""
+        Analysis.__init__(self, **arguments)
+
     def __repr__(self) -> str:
         channels = self._problem.construction.channels
         fitted = ", ".join(f"{each.name} ({each.statistic.name})" for each in channels)

@@ -45,21 +45,36 @@ def variance_name(name: Hashable) -> str:
     return f"{name}_variance"
 
 
+def _edge_coords(data: xr.Dataset | xr.DataArray, dim: Hashable) -> list[xr.Variable]:
+    """The coordinates that hold the lower and the upper edges, or none."""
+    coords = data.coords.variables
+    along = {
+        name: coord
+        for name, coord in coords.items()
+        if coord.dims == (dim,) and coord.dtype.kind in "iuf"
+    }
+    # Renaming a dimension leaves its edges under the old name. The centres tell.
+    old_names = [str(name).removesuffix("_low") for name in along if dim in along]
+    for stem in (dim, *old_names):
+        if all(name in along for name in bound_names(stem)):
+            low, high = (along[name] for name in bound_names(stem))
+            centres = (
+                stem == dim or bin_centres(low.values, high.values) == along[dim].values
+            )
+            if np.all(centres):
+                return [low, high]
+    return []
+
+
 def is_binned(data: xr.Dataset | xr.DataArray, dim: Hashable) -> bool:
     """Whether ``dim`` is a dimension with edges."""
-    coords = data.coords.variables
-    return all(
-        name in coords
-        and coords[name].dims == (dim,)
-        and coords[name].dtype.kind in "iuf"
-        for name in bound_names(dim)
-    )
+    return bool(_edge_coords(data, dim))
 
 
 def bin_bounds(data: xr.Dataset | xr.DataArray, dim: Hashable) -> tuple[Floats, Floats]:
     """The lower and the upper edges of a binned dimension."""
-    low, high = (data.coords.variables[name].values for name in bound_names(dim))
-    return low.astype(np.float64), high.astype(np.float64)
+    low, high = _edge_coords(data, dim)
+    return low.values.astype(np.float64), high.values.astype(np.float64)
 
 
 def bin_centres(low: Floats, high: Floats) -> Floats:

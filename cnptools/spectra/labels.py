@@ -64,8 +64,13 @@ def with_data(array: xr.DataArray, data: Any) -> xr.DataArray:
     return array.copy(deep=False, data=data)
 
 
-def refuse_pandas_labels(value: Any, what: str) -> None:
-    """Refuse a pandas object whose labels would be lost in a plain array."""
+def _refuse_own_labels(value: Any, what: str) -> None:
+    """Refuse what NumPy would take as an array, losing its labels or its bins."""
+    if hasattr(type(value), "GetNbinsX") or hasattr(type(value), "variances"):
+        raise InvalidTypeError(
+            f"{_capital(what)} is a histogram, of type {type(value).__name__}. Make it a "
+            "Dataset with cnp.from_hist, or read it with cnp.read_root."
+        )
     if isinstance(value, pd.Series | pd.DataFrame) and not all(
         axis.equals(pd.RangeIndex(len(axis))) and axis.name is None
         for axis in value.axes
@@ -78,7 +83,7 @@ def refuse_pandas_labels(value: Any, what: str) -> None:
 
 def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.DataArray:
     """A labelled float64 copy. A plain array takes the labels of `like`, if it fits."""
-    refuse_pandas_labels(value, what)
+    _refuse_own_labels(value, what)
     data = np.asanyarray(value.values if isinstance(value, xr.DataArray) else value)
     if data.dtype.kind not in "biuf" or isinstance(value, Mapping):
         raise InvalidTypeError(
@@ -93,6 +98,8 @@ def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.Dat
 
 def labelled_like(data: Any, like: xr.DataArray, what: str) -> xr.DataArray:
     """Give a plain array the labels of another, which must have the same shape."""
+    if data.ndim and not like.ndim:
+        raise InvalidValueError(f"{_capital(what)} must be one number, not an array.")
     if data.ndim and data.shape != like.shape:
         raise InvalidValueError(
             f"{_capital(what)} is a plain array of shape {data.shape}, which does not "
@@ -205,7 +212,9 @@ def differing_labels(
     if floats and _rounded(np.sort(first.to_numpy()), np.sort(second.to_numpy())):
         remedy = "They differ by rounding: give one the other's, with assign_coords."
         return InvalidValueError(text + remedy)
-    return InvalidValueError(text + "Choose the labels that you mean, with .sel.")
+    return InvalidValueError(
+        text + "Choose the labels with .sel, or rebin to common bins."
+    )
 
 
 def blank(arrays: Sequence[xr.DataArray], dims: Sequence[Hashable]) -> xr.DataArray:
@@ -220,7 +229,16 @@ def blank(arrays: Sequence[xr.DataArray], dims: Sequence[Hashable]) -> xr.DataAr
         for key, coord in array.coords.variables.items()
         if coord.ndim and set(coord.dims) <= set(dims)
     }
-    return xr.DataArray(np.broadcast_to(0.0, tuple(sizes.values())), coords, list(dims))
+    zeros = np.broadcast_to(0.0, tuple(sizes.values()))
+    if (
+        arrays[0].dims == tuple(dims)
+        and coords.keys() == arrays[0].coords.variables.keys()
+    ):
+        # Much faster than indexing the labels again.
+        same = with_data(arrays[0], zeros)
+        same.name, same.attrs = None, {}
+        return same
+    return xr.DataArray(zeros, coords, list(dims))
 
 
 def gathered(arrays: Mapping[str, xr.DataArray], fill: Any = np.nan) -> xr.Dataset:

@@ -326,3 +326,20 @@ def test_daya_bay_flux_and_matrix():
     assert matrix.sizes == {"energy": 240, "energy_2": 240}
     # Each column shares out the events of one deposited energy.
     np.testing.assert_allclose(matrix.sum("energy")[30:], 1, rtol=1e-6)
+
+
+def test_a_matrix_is_not_put_on_labels_whose_order_is_in_doubt(outside_data, write):
+    objects = {f"d{n}/on": th1([n]) for n in (1, 2, 10)}
+    objects["efficiency"] = labelled({"d10": 0.7, "d1": 0.8, "d2": 0.9})
+    path = write({})
+    path.write_bytes((outside_data / "root-files/quirks/matrix_sym.root").read_bytes())
+    with uproot.update(path) as file:
+        file.update(objects)
+    keys, axes = {"on": "{det}/on", "cov": "cov"}, {"on": "energy", "cov": "det"}
+    assert cnp.read_root(path, keys, axes=axes).det_2.values.tolist() == [
+        "d1",
+        "d2",
+        "d10",
+    ]
+    with pytest.raises(cnp.CnpError, match="Cannot tell the order of 'det'"):
+        cnp.read_root(path, keys | {"eff": "efficiency"}, axes=axes | {"eff": "det"})

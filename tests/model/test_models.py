@@ -1,5 +1,7 @@
 """Parameters, pulls, masks, components and labels, against closed forms."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -428,3 +430,13 @@ def test_data_that_inherit_the_name_of_a_coordinate():
         cnp.Analysis(cnp.Model(lambda a: a * x, a=cnp.Parameter(1.0)), 10 * x)
     )
     np.testing.assert_allclose(result.prediction.counts, [10, 20])
+
+
+def the_mean(mu):
+    return mu
+
+
+def test_an_analysis_can_be_pickled():
+    model = cnp.Model(the_mean, mu=cnp.Parameter(100.0, sigma=3))
+    analysis = cnp.Analysis(model, COUNTS, "pearson")
+    assert cnp.fit(pickle.loads(pickle.dumps(analysis))).chi2 == cnp.fit(analysis).chi2

@@ -56,3 +56,23 @@ def test_other_threads_keep_xarrays_own_rule():
         thread.start()
         thread.join()
     assert sizes == [1]
+
+
+def test_a_renamed_dimension_keeps_its_edges():
+    renamed = binned([1.0, 4, 9], [0, 1, 3, 7]).rename(energy="visible")
+    assert cnp.to_hist(renamed).axes[0].edges.tolist() == [0, 1, 3, 7]
+    merged = cnp.rebin(renamed, visible=[0, 3, 7])
+    assert (merged.values.tolist(), merged.visible_high.values.tolist()) == (
+        [5, 9],
+        [3, 7],
+    )
+
+
+def test_histograms_are_not_taken_for_plain_arrays():
+    with pytest.raises(TypeError, match="from_hist"):
+        cnp.chi2(cnp.to_hist(binned([1, 2], [0, 1, 2])), 1.0)
+
+
+def test_nor_are_roots_with_their_flow_bins(cern_root):
+    with pytest.raises(cnp.CnpError, match="read_root"):
+        cnp.chi2(cern_root.TH1D("with_flow", "", 3, 0, 1), 1.0)
