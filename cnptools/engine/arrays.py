@@ -34,6 +34,11 @@ def row_entries(starts: Indices, rows: Indices) -> tuple[Indices, Indices]:
     return owners, np.arange(owners.size) + shifts[owners]
 
 
+def entry_rows(starts: Indices) -> Indices:
+    """The row of each entry of a compressed matrix."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
 def row_starts(rows: Indices, n_rows: int) -> Indices:
     """Find where each row begins among entries that are sorted by row."""
     starts = np.zeros(n_rows + 1, dtype=np.int64)

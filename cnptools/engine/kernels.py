@@ -25,6 +25,8 @@ from cnptools.engine.compiling import (
 kernel = KernelSet().kernel
 
 _BLOCK = 256
+# A prediction that misses its target by this share is far from it.
+_FAR = 0.25
 
 
 class Op(IntEnum):
@@ -99,6 +101,41 @@ def add_scaled(
                 out[target, lane] += (
                     factor * value if factor != 0 and value != 0 else 0.0
                 )
+
+
+@kernel(NEW_VALUES, NEW_VALUES, VALUES, VALUES, VALUES, VALUES, INTEGER)
+def weigh(
+    weights: Floats,
+    sums: Floats,
+    slopes: Floats,
+    bends: Floats,
+    predictions: Floats,
+    targets: Floats,
+    curved: int,
+) -> None:
+    """Find the W of the scoring curvature JᵀWJ, which is never negative.
+
+    It is a term's second derivative, but far from the target, if the term is `curved`
+    other than as a parabola, it is the secant. With that, one step takes a lone bin to
+    its target from any distance. For Poisson this is Fisher's scoring.
+
+    `sums` gains Σ W target² and Σ |slope × prediction|, for the scale of the objective
+    and of its rounding.
+    """
+    for row in range(len(weights)):
+        for lane in range(weights.shape[1]):
+            slope, weight = slopes[row, lane], bends[row, lane]
+            prediction, target = predictions[row, lane], targets[row, lane]
+            secant = slope / (prediction - target)
+            far = abs(prediction - target) > _FAR * abs(target)
+            if curved and far and prediction > 0 and secant > 0:
+                weight = secant
+            weight = weight if 0 < weight < np.inf else 0.0
+            weights[row, lane] = weight
+            sums[0, lane] += weight * target * target
+            sums[1, lane] += (
+                abs(slope * prediction) if slope != 0 and prediction != 0 else 0.0
+            )
 
 
 @kernel(

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.sparse import csr_array
 
-from cnptools.engine.arrays import Floats, Indices, row_starts
+from cnptools.engine.arrays import Floats, Indices, entry_rows, row_starts
 from cnptools.engine.graph import Constant, Linear, Node
 
 # Folding a sum into its broadcast would repeat the sum for every element.
@@ -106,7 +106,7 @@ def transform(matrix: csr_array, node: Node, offset: Floats) -> Node:
     undefined = np.isnan(matrix.data)
     if undefined.any():
         # The NaN moves to the offset, where it cannot reach any derivative.
-        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        rows = entry_rows(matrix.indptr)
         offset = offset.copy()
         offset[rows[undefined]] = np.nan
     values = np.where(undefined, 1.0, matrix.data)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from cnptools.engine import kernels
-from cnptools.engine.arrays import EPSILON, Floats, Indices, Mask, chain, filled
+from cnptools.engine.arrays import EPSILON, Floats, Indices, Mask, filled
 from cnptools.engine.assembly import Assembler
 from cnptools.engine.derivatives import adjoints, plan_stages, point_at
 from cnptools.engine.differences import DifferenceStage, Variables, probe
@@ -28,8 +28,6 @@ from cnptools.engine.tracer import Traced, recorded
 
 Data = Mapping[Node, Floats]
 
-# A prediction that misses its target by this share is far from it.
-_FAR = 0.25
 _BRANCHING = STEPWISE | {np.absolute, np.fabs, np.maximum, np.minimum, np.fmax, np.fmin}
 
 
@@ -180,7 +178,9 @@ class Objective:
     def value(self, values: Evaluation) -> Floats:
         """The objective in each lane, or infinity where it is not defined."""
         with np.errstate(all="ignore"):
-            total = sum((_sums(values[node]) for node in self._values), np.zeros(1))
+            total = sum(
+                (values[node].sum(axis=0) for node in self._values), np.zeros(1)
+            )
         return np.where(np.isfinite(total), total, np.inf)
 
     def expand(self, values: Evaluation, exact: Mask) -> Quadratic:
@@ -192,17 +192,15 @@ class Objective:
         point = point_at(values)
         curvature = np.zeros((self.structure.entries, lanes))
         scale = np.zeros((size, lanes))
-        weight, noise = np.zeros(lanes), np.zeros(lanes)
+        sums = np.zeros((2, lanes))
         seeds = {n: np.ones((n.size, lanes)) for n in self.contributions if n.active}
         with np.errstate(all="ignore"):
             found = adjoints(self._stages, point, seeds)
-            for term, slope, product in self._scoring(point):
+            for product in self._scoring(point, sums):
                 pattern, squares = product.left, np.square(product.left_values)
                 kernels.add_scaled(
                     scale, pattern.columns, product.weights, pattern.rows, squares
                 )
-                weight += _sums(chain(product.weights, np.square(values[term.target])))
-                noise += _sums(np.abs(chain(slope, values[term.prediction])))
                 if not exact.all():
                     weights = np.where(exact, 0.0, product.weights)
                     self._assembler.add(curvature, replace(product, weights=weights))
@@ -213,6 +211,7 @@ class Objective:
                         for product in stage.curvature(point, adjoint):
                             self._assembler.add(curvature, product)
         gradient = filled(found.get(self.variables.node, 0.0), size, lanes)
+        weight, noise = sums
         magnitude = np.abs(self.value(values))
         # One unit of chi-square, unless the data are so slight that they never reach it.
         unit = np.where(weight > 0, np.minimum(weight + magnitude, 1.0), 1.0)
@@ -220,42 +219,26 @@ class Objective:
             gradient, curvature, scale, unit, 4 * EPSILON * (noise + magnitude)
         )
 
-    def _scoring(self, point: Point) -> Iterator[tuple[Term, Floats, Product]]:
-        """For each term, its slope in the prediction and its scoring curvature.
-
-        Far from the target the weight is the secant, with which one step takes a lone
-        bin to its target from any distance. For Poisson that is Fisher's scoring.
-        """
+    def _scoring(self, point: Point, sums: Floats) -> Iterator[Product]:
+        """The scoring curvature of each term. See `kernels.weigh`, also for `sums`."""
         values = point.values
         for term, node in zip(self.terms, self.contributions, strict=True):
             stage = self._stages.get(node)
-            if (
-                not isinstance(stage, ElementwiseStage)
-                or term.prediction not in stage.first
+            if not (
+                isinstance(stage, ElementwiseStage) and term.prediction in stage.first
             ):
                 continue
-            slope = sum(
-                (values[each] for each in stage.first.values()), np.zeros((1, 1))
-            )
+            slope = reduce(np.add, [values[each] for each in stage.first.values()])
             bend = stage.second.get((term.prediction, term.prediction))
-            weights = np.zeros((1, 1)) if bend is None else values[bend]
-            if bend is None or bend.active:
-                prediction, target = values[term.prediction], values[term.target]
-                secant = slope / (prediction - target)
-                far = np.abs(prediction - target) > _FAR * np.abs(target)
-                weights = np.where(
-                    far & (prediction > 0) & (secant > 0), secant, weights
-                )
-            weights = np.where((weights > 0) & (weights < np.inf), weights, 0.0)
-            weights = filled(weights, node.size, values.lanes)
+            given = (
+                slope,
+                0.0 if bend is None else values[bend],
+                values[term.prediction],
+                values[term.target],
+            )
+            weights = np.empty((node.size, values.lanes))
+            arrays = [filled(each, *weights.shape) for each in given]
+            kernels.weigh(weights, sums, *arrays, int(bend is None or bend.active))
             leaf = stage.leaves[term.prediction]
             jacobian = point.jacobian(leaf)
-            yield (
-                term,
-                slope,
-                Product(leaf.pattern, jacobian, weights, leaf.pattern, jacobian),
-            )
-
-
-def _sums(values: Floats) -> Floats:
-    return np.asarray(values.sum(axis=0))
+            yield Product(leaf.pattern, jacobian, weights, leaf.pattern, jacobian)

@@ -219,9 +219,10 @@ def _shares(node: Elementwise, adjoint: Node) -> Iterator[tuple[Node, Node]]:
 
 def _product(first: Node, second: Node) -> Node:
     for factor, other in ((first, second), (second, first)):
-        if isinstance(factor, Constant):
-            if (factor.values == 1).all():
-                return other
-            if (np.isfinite(factor.values) & (factor.values != 0)).all():
-                return apply(np.multiply, factor, other)
+        if (
+            isinstance(factor, Constant)
+            and factor.size == 1
+            and factor.values.item() == 1
+        ):
+            return other
     return apply(chain, first, second)

@@ -14,7 +14,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cnptools.engine import kernels
-from cnptools.engine.arrays import Floats, Indices, chain, filled, row_entries
+from cnptools.engine.arrays import (
+    Floats,
+    Indices,
+    chain,
+    entry_rows,
+    filled,
+    row_entries,
+)
 from cnptools.engine.fusion import fused
 from cnptools.engine.graph import (
     Contraction,
@@ -107,8 +114,8 @@ class LinearStage(Stage):
                 values = leaf.pattern.matrix(leaf.constant[:, 0])
                 products.append(node.matrices[source] @ values)
         fixed = sum(products[1:], products[0]) if products else csr_array(shape)
-        known = fixed.sorted_indices().tocoo()
-        parts = [(known.row.astype(np.int64), known.col.astype(np.int64))]
+        known = fixed if fixed.has_sorted_indices else fixed.sorted_indices()
+        parts = [(entry_rows(known.indptr), known.indices.astype(np.int64))]
         parts += [(rows, leaf.pattern.columns[at]) for leaf, rows, at, _ in varying]
         self.pattern, places = merge(parts, shape)
         self._base = np.zeros((self.pattern.size, 1))
@@ -214,28 +221,30 @@ class ElementwiseStage(Stage):
 
     def __init__(self, node: Node, leaves: Mapping[Node, Stage], width: int) -> None:
         self.node, self.leaves = node, leaves
-        self._slopes = partials(node, leaves)
-        slopes = fused(list(self._slopes.values()), leaves)
-        self.first = dict(zip(self._slopes, slopes, strict=True))
-        parts = [(leaf.pattern.rows, leaf.pattern.columns) for leaf in leaves.values()]
-        self.pattern, places = merge(parts, (node.size, width))
+        slopes = partials(node, leaves)
+        order = list(leaves)
+        # Only those that are not zero, and each pair of leaves once.
+        bends = {
+            (leaf, other): bend
+            for leaf, slope in slopes.items()
+            for other, bend in partials(slope, leaves).items()
+            if order.index(other) >= order.index(leaf)
+        }
+        together = fused([*slopes.values(), *bends.values()], leaves)
+        self.first = dict(zip(slopes, together, strict=False))
+        self.second = dict(zip(bends, together[len(slopes) :], strict=True))
+        patterns = [leaf.pattern for leaf in leaves.values()]
+        if len(set(patterns)) == 1:
+            self.pattern = patterns[0]
+            places = [np.arange(self.pattern.size)] * len(patterns)
+        else:
+            parts = [(each.rows, each.columns) for each in patterns]
+            self.pattern, places = merge(parts, (node.size, width))
         self._places = dict(zip(leaves, places, strict=True))
         self._copied: Stage | None = None
         if getattr(node, "function", None) is identity and node.sources[0] in leaves:
             self._copied = leaves[node.sources[0]]
             self.constant = self._copied.constant
-
-    @cached_property
-    def second(self) -> dict[tuple[Node, Node], Node]:
-        """The second derivatives that are not zero, each pair of leaves once."""
-        order = list(self.leaves)
-        found = {
-            (leaf, other): derivative
-            for leaf, slope in self._slopes.items()
-            for other, derivative in partials(slope, self.leaves).items()
-            if order.index(other) >= order.index(leaf)
-        }
-        return dict(zip(found, fused(list(found.values()), self.leaves), strict=True))
 
     def forward(self, point: Point) -> Floats:
         if self._copied is not None:

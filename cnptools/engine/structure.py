@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cnptools.engine import kernels
-from cnptools.engine.arrays import Floats, Indices, Mask, filled
+from cnptools.engine.arrays import Floats, Indices, Mask, entry_rows, filled
 from cnptools.engine.pattern import Pattern, merge
 
 _LAPACK_TAIL = 64
@@ -70,10 +70,7 @@ class Structure:
         """The entry that joins each pair of variables, or -1 where there is none."""
         ranks = self.rank[first], self.rank[second]
         wanted = np.minimum(*ranks) * self.size + np.maximum(*ranks)
-        keys = (
-            np.repeat(np.arange(self.size), np.diff(self.starts)) * self.size
-            + self.rows
-        )
+        keys = entry_rows(self.starts) * self.size + self.rows
         found = np.searchsorted(keys, wanted).clip(max=self.entries - 1)
         return np.where(keys[found] == wanted, found, -1)
 

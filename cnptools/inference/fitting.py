@@ -129,19 +129,14 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
         errors=labelled(errors),
         at_bound=labelled(by_lane(lambda o: o.at_bound, nowhere), fill=False),
         data=_data(problem),
-        prediction=gathered(
-            {
-                n: evaluated(c.term.prediction, c.placement)
-                for n, c in comparisons.items()
-            }
-        ),
-        components=gathered(
-            {
-                name: evaluated(each.components, each.component_placement)
-                for name, each in comparisons.items()
-                if each.components is not None
-            }
-        ),
+        prediction={
+            n: evaluated(c.term.prediction, c.placement) for n, c in comparisons.items()
+        },
+        components={
+            name: evaluated(each.components, each.component_placement)
+            for name, each in comparisons.items()
+            if each.components is not None
+        },
         chi2=per_fit("chi2"),
         ndf=ndf,
         valid=per_fit("valid"),
@@ -165,10 +160,10 @@ def _errors(outcome: Outcome) -> Any:
     )
 
 
-def _data(problem: Problem) -> xr.Dataset:
+def _data(problem: Problem) -> dict[str, xr.DataArray]:
     arrays = {}
     for channel in problem.construction.channels:
         arrays[channel.name] = channel.observed
         if channel.variance is not None:
             arrays[variance_name(channel.name)] = channel.variance
-    return gathered(arrays)
+    return arrays

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from cnptools.errors import UnknownNameError
 from cnptools.inference.covariance import FactoredCovariance, StoredCovariance
 from cnptools.inference.display import Summary, summarise
 from cnptools.spectra.axes import variance_name
-from cnptools.spectra.labels import listing
+from cnptools.spectra.labels import gathered, listing
 
 if TYPE_CHECKING:
     import hist
@@ -26,9 +27,10 @@ class ResultParts:
     values: xr.Dataset
     errors: xr.Dataset
     at_bound: xr.Dataset
-    data: xr.Dataset
-    prediction: xr.Dataset
-    components: xr.Dataset
+    # A Dataset, or the arrays from which to make one if it is asked for.
+    data: Mapping[Any, xr.DataArray]
+    prediction: Mapping[Any, xr.DataArray]
+    components: Mapping[Any, xr.DataArray]
     chi2: Any
     ndf: Any
     valid: Any
@@ -42,6 +44,7 @@ def _copied(name: str, doc: str) -> Any:
 
     def get(self: "FitResult") -> Any:
         part = getattr(self._parts, name)
+        part = gathered(part) if isinstance(part, dict) else part
         return (
             part.copy(deep=True)
             if isinstance(part, xr.Dataset | xr.DataArray)
@@ -125,9 +128,9 @@ class FitResult:
             variance_name(name): parts.errors[name] ** 2 for name in parts.errors
         }
         return {
-            "data": parts.data,
-            "prediction": parts.prediction,
-            "components": parts.components,
+            "data": self.data,
+            "prediction": self.prediction,
+            "components": self.components,
             "parameters": parts.values.assign(variances),
         }
 

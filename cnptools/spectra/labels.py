@@ -24,9 +24,8 @@ def listing(
 
 
 def labels_of(array: xr.DataArray, dim: Hashable) -> "pd.Index[Any] | None":
-    """The index of a dimension, found much faster than through `indexes`."""
-    coord = array.coords.variables.get(dim)
-    return coord.to_index() if coord is not None and coord.dims == (dim,) else None
+    """The index of a dimension, or None if it has no labels."""
+    return array.get_index(dim) if dim in array.coords.variables else None
 
 
 def element_name(

@@ -49,11 +49,11 @@ def _mighell_variance(observed: Any, expected: Any) -> Any:
 
 
 class _Gauss(Statistic):
-    def _normalisation(self, observed: Any, variance: Any) -> Any:
+    def _normalised(self, terms: Any, observed: Any, variance: Any) -> Any:
         # This is sqrt(M² + 1/4) − 1/2 without the cancellation at small M.
         best = observed * (observed / (np.sqrt(observed * observed + 0.25) + 0.5))
-        terms = np.log(variance / best) - np.square(best - observed) / best
-        return np.where((observed > 0) & (variance > 0), terms, 0.0)
+        added = np.log(variance / best) - np.square(best - observed) / best
+        return terms + np.where((observed > 0) & (variance > 0), added, 0.0)
 
 
 class _Mighell(Statistic):

@@ -81,7 +81,7 @@ class Statistic:
         variance = self._variance(observed, nominal, given)
         residual = self._centre(observed) - expected
         terms = np.where(variance > 0, residual * (residual / variance), np.inf)
-        terms = terms + self._normalisation(observed, variance)
+        terms = self._normalised(terms, observed, variance)
         if self._empty_line is None:
             return terms
         slope, reach = self._empty_line
@@ -99,8 +99,8 @@ class Statistic:
     def _centre(self, observed: Any) -> Any:
         return observed
 
-    def _normalisation(self, observed: Any, variance: Any) -> Any:
-        return 0.0
+    def _normalised(self, terms: Any, observed: Any, variance: Any) -> Any:
+        return terms
 
     @cached_property
     def _empty_line(self) -> tuple[float, float] | None:
