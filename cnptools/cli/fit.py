@@ -63,7 +63,7 @@ def _tolerating_closed_pipe() -> Iterator[None]:
 
 def _show(result: "cnp.FitResult") -> None:
     console = Console()
-    description = "\n".join(map(printable, result.describe().split("\n")))
+    description = printable(result.describe(), keep="\n")
     if console.is_terminal:
         console.print(result, Text(description))
     else:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import cnptools as cnp
 from cnptools.errors import InvalidValueError, MissingFileError
+from cnptools.inference.display import printable
 
 
 def load_analysis(path: Path) -> "cnp.Analysis":
@@ -57,8 +58,7 @@ def explain(error: Exception, path: Path) -> str | None:
 
 def report(kind: str, text: str) -> None:
     """Print a warning or an error, with any control character in it spelled out."""
-    safe = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-    print(f"cnptools: {kind}: {safe}", file=sys.stderr)
+    print("cnptools:", f"{kind}:", printable(text, keep="\n"), file=sys.stderr)
 
 
 @contextmanager

@@ -89,8 +89,10 @@ def solve_with_errors(
             doubtful = ~sound | (poor & objective.nonlinear.any())
             doubtful &= minimum.status != Status.INVALID_START
         lanes = np.flatnonzero(doubtful)
+        if not lanes.size:
+            continue
         own = start.take(lanes, axis=1), take_lanes(data, lanes), box.take(lanes)
-        if lanes.size and (again := attempt.solve(objective, *own)) is not None:
+        if (again := attempt.solve(objective, *own)) is not None:
             for place, lane in enumerate(lanes.tolist()):
                 solution.adopt(lane, again, place, sound[lane])
             uncertainty = _errors(objective, solution, data, box)
@@ -134,7 +136,7 @@ def _errors(
     whole = estimate(objective, solution.minimum.x, data, box)
     for lane, walled in solution.walled.items():
         part = _along_walls(walled, box.take(np.array([lane])))
-        for name in ("factors", "held", "variances", "flaw", "culprits"):
+        for name in ("factors", "variances", "flaw", "culprits"):
             getattr(whole, name)[..., [lane]] = getattr(part, name)
     return whole
 
@@ -148,8 +150,4 @@ def _along_walls(walled: WalledMinimum, box: Box) -> Uncertainty:
     if rigid.flaw[0] != Flaw.NONE:
         return firm
     pinned = rigid.variances < 0.1 * firm.variances
-    return replace(
-        rigid,
-        held=rigid.held | pinned,
-        variances=np.where(pinned, np.nan, rigid.variances),
-    )
+    return replace(rigid, variances=np.where(pinned, np.nan, rigid.variances))

@@ -24,7 +24,7 @@ from cnptools.engine.graph import (
     stacked_product,
     value_at_start,
 )
-from cnptools.engine.linear import combine, diagonal, sparse_matrix, spread
+from cnptools.engine.linear import combine, sparse_matrix, spread
 
 # These never turn finite numbers into NaN.
 _TOTAL = frozenset(
@@ -52,9 +52,7 @@ def mark_skipped(filled: Node, original: Node, size: int) -> Node:
     if original.masked or not rows.size:
         return filled
     marks = sparse_matrix(rows, np.zeros_like(rows), np.ones(rows.size), (size, 1))
-    return combine(
-        [(diagonal(np.ones(size)), filled), (marks, Skipped())], np.zeros(size)
-    )
+    return combine([(None, filled), (marks, Skipped())], np.zeros(size))
 
 
 def touched_by_skips(node: Node) -> Mask:

@@ -5,6 +5,7 @@ matrix itself, so the linear parts of a model need no derivative pass at all.
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,48 +17,38 @@ from cnptools.engine.graph import Constant, Linear, Node
 _ALLOWED_GROWTH = 4
 
 
-def combine(terms: Iterable[tuple[csr_array, Node]], offset: Floats) -> Node:
-    """Record `offset + sum(matrix @ node)`."""
+def combine(terms: Iterable[tuple[csr_array | None, Node]], offset: Floats) -> Node:
+    """Record `offset + sum(matrix @ node)`. A matrix that is None is the identity."""
     matrices: dict[Node, csr_array] = {}
     masked = False
     with np.errstate(all="ignore"):
         for matrix, node in terms:
             masked |= node.masked
             if isinstance(node, Constant):
-                offset = offset + matrix @ spread(node, matrix.shape[1])
-            elif isinstance(node, Linear) and _worth_folding(matrix, node):
-                offset = offset + matrix @ node.offset
-                for source, inner in node.matrices.items():
-                    _accumulate(matrices, source, matrix @ inner)
+                size = offset.size if matrix is None else matrix.shape[1]
+                offset = offset + _times(matrix, spread(node, size))
+                continue
+            if isinstance(node, Linear) and (
+                matrix is None or _worth_folding(matrix, node)
+            ):
+                offset = offset + _times(matrix, node.offset)
+                parts = {s: _times(matrix, inner) for s, inner in node.matrices.items()}
             else:
-                _accumulate(matrices, node, matrix)
-    return _finished(matrices, offset, masked)
-
-
-def add(first: Node, second: Node, size: int) -> Node:
-    """Record the sum of two nodes that are linear or constant."""
-    matrices: dict[Node, csr_array] = {}
-    offset = np.zeros(size)
-    for node in (first, second):
-        assert isinstance(node, Linear | Constant)
-        with np.errstate(all="ignore"):
-            offset += node.offset if isinstance(node, Linear) else node.values[:, 0]
-        for source, matrix in node.matrices.items() if isinstance(node, Linear) else ():
-            _accumulate(matrices, source, matrix)
-    return _finished(matrices, offset, first.masked or second.masked)
-
-
-def _accumulate(
-    matrices: dict[Node, csr_array], source: Node, matrix: csr_array
-) -> None:
-    if matrix.nnz:
-        matrices[source] = matrices[source] + matrix if source in matrices else matrix
-
-
-def _finished(matrices: dict[Node, csr_array], offset: Floats, masked: bool) -> Node:
+                parts = {
+                    node: diagonal(np.ones(node.size)) if matrix is None else matrix
+                }
+            for source, part in parts.items():
+                if part.nnz:
+                    matrices[source] = (
+                        matrices[source] + part if source in matrices else part
+                    )
     result = Linear(matrices, offset) if matrices else Constant(offset)
     result.masked = masked
     return result
+
+
+def _times(matrix: csr_array | None, other: Any) -> Any:
+    return other if matrix is None else matrix @ other
 
 
 def _worth_folding(outer: csr_array, node: Linear) -> bool:

@@ -98,10 +98,9 @@ def _as_linear(function: Function, nodes: list[Node], size: int) -> Node | None:
     if function in (np.add, np.subtract, np.negative):
         if not all(isinstance(node, Linear | Constant) for node in nodes):
             return None
-        if function is not np.add:
-            minus = linear.diagonal(np.full(size, -1.0))
-            last = linear.combine([(minus, last)], np.zeros(size))
-        return last if function is np.negative else linear.add(first, last, size)
+        sign = None if function is np.add else linear.diagonal(np.full(size, -1.0))
+        terms = [*((None, node) for node in nodes[:-1]), (sign, last)]
+        return linear.combine(terms, np.zeros(size))
     if function in (np.multiply, np.divide) and isinstance(last, Constant):
         with np.errstate(all="ignore"):
             factors = function(1.0, linear.spread(last, size))

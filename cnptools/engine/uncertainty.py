@@ -34,13 +34,12 @@ class Flaw(IntEnum):
 class Uncertainty:
     """The factored Hessian of each lane, and the variances from it.
 
-    A `held` variable is fixed or pressed against a bound. It has no variance, and those
-    of the others are for it staying there. `culprits` marks the variables behind a flaw.
+    A variable that is fixed or pressed against a bound has no variance, and those of
+    the others are for it staying there. `culprits` marks the variables behind a flaw.
     """
 
     structure: Structure
     factors: Floats
-    held: Mask
     variances: Floats
     flaw: Indices
     culprits: Mask
@@ -97,7 +96,7 @@ def estimate(objective: Objective, x: Floats, data: Data, box: Box) -> Uncertain
             flaw[noisy.any(axis=0)] = Flaw.NOISY
             culprits |= noisy
     variances = np.where(held | (flaw != Flaw.NONE), np.nan, variances)
-    return Uncertainty(structure, factors, held, variances, flaw, culprits)
+    return Uncertainty(structure, factors, variances, flaw, culprits)
 
 
 def _fading(

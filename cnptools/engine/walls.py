@@ -165,7 +165,7 @@ class WallSolver:
                 break
         else:
             found.status[0] = Status.BLOCKED
-        value = self._original.value(self._original.evaluate(found.x, data))
+        value = self._original.value(values)
         if np.isinf(value[0]):
             found.status[0] = Status.INVALID_START
         return replace(result, minimum=replace(found, value=value))

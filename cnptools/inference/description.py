@@ -1,13 +1,13 @@
 """How a chi-square was built, in words that a paper could use."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Mask
 from cnptools.model.problem import Problem
 from cnptools.spectra.grids import FLOW_LEFT_OUT, REBIN_LEFT_OUT
-from cnptools.spectra.labels import listing
+from cnptools.spectra.labels import listing, span
 from cnptools.stats.builtin import GIVEN_VARIANCE
 from cnptools.stats.channels import Channel
 
@@ -112,7 +112,7 @@ def _parameters(
         if fitted[name].any():
             facts.append(f"{fitted[name].sum()} fitted")
         if fixed.any():
-            facts.append(f"{fixed.sum()} fixed at {_span(values[name][fixed])}")
+            facts.append(f"{fixed.sum()} fixed at {span(values[name][fixed])}")
         if absent.any():
             facts.append(f"{absent.sum()} left out")
         if (has_pull := pulled[name]).any():
@@ -120,19 +120,14 @@ def _parameters(
             assert whitening is not None
             correlated = np.diff(whitening.indptr).max() > 1
             kind = _counted(has_pull.sum(), "correlated pull" if correlated else "pull")
-            centre, sigma = (_span(each[name][has_pull]) for each in (centres, sigmas))
+            centre, sigma = (span(each[name][has_pull]) for each in (centres, sigmas))
             facts.append(f"{kind} with centre {centre} and σ {sigma}")
         for word, bounds in (("lower", layout.lower), ("upper", layout.upper)):
             bound = bounds[layout.places[name]]
             if (finite := np.isfinite(bound)).any():
-                facts.append(f"{word} bound {_span(bound[finite])}")
+                facts.append(f"{word} bound {span(bound[finite])}")
         dims = f" ({listing(parameter.value.dims)})" if parameter.value.ndim else ""
         yield f"  {name}{dims}: {'; '.join(facts)}."
-
-
-def _span(values: Floats | Sequence[float]) -> str:
-    low, high = f"{np.min(values):g}", f"{np.max(values):g}"
-    return low if low == high else f"{low} to {high}"
 
 
 def _derivatives(problem: Problem) -> str:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from cnptools.spectra.axes import variance_name
-from cnptools.spectra.labels import element_name
+from cnptools.spectra.axes import content_names
+from cnptools.spectra.labels import element_name, span
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -79,16 +79,15 @@ class Summary:
         return Group(*parts)
 
 
-def printable(text: str) -> str:
+def printable(text: str, keep: str = "") -> str:
     """Spell out control characters, which a label could use to steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
 
 
 def summarise(parts: "ResultParts") -> Summary:
     """Choose what a printed result shows."""
-    variances = {variance_name(name) for name in parts.data}
     masked = sum(
-        int(a.isnull().sum()) for n, a in parts.data.items() if n not in variances
+        int(parts.data[name].isnull().sum()) for name in content_names(parts.data)
     )
     tables = []
     if isinstance(parts.chi2, xr.DataArray):
@@ -146,8 +145,8 @@ def _parameter_rows(parts: "ResultParts", name: str) -> Iterator[_Row]:
     label = f"{name}[{', '.join(map(str, array.dims))}]"
     yield (
         label,
-        _range(values[~np.isnan(values)]),
-        _range(errors[errors > 0]),
+        span(values[~np.isnan(values)], ".4g"),
+        span(errors[errors > 0], ".4g"),
         ", ".join(notes),
     )
 
@@ -165,10 +164,3 @@ def _rounded(value: float, error: float) -> tuple[str, str]:
         f"{number / 10.0**exponent:z.{decimals}f}{suffix}" for number in (value, error)
     )
     return one, other
-
-
-def _range(values: "np.ndarray[tuple[int, ...], np.dtype[np.float64]]") -> str:
-    if not values.size:
-        return ""
-    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
-    return low if low == high else f"{low} to {high}"

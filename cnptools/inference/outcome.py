@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cnptools.engine.solver import Status
 from cnptools.engine.steps import Box
 from cnptools.engine.uncertainty import Flaw, Uncertainty
 from cnptools.inference.roles import Roles, assign_roles
+from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
 from cnptools.spectra.labels import listing
 
@@ -105,7 +107,11 @@ def fit_batch(
     bins = sum(each.used[lanes].sum(axis=1) for each in problem.comparisons)
     unpulled = (roles.fitted | roles.unused) & ~layout.pulled[problem.trace.free, None]
     values = objective.evaluate(x, data)
-    moved = np.where(roles.absent, variables.generic_point(x), x)
+    moved = None
+    if roles.absent.any():
+        moved = objective.evaluate(
+            np.where(roles.absent, variables.generic_point(x), x), data
+        )
     at_bound = roles.fitted & ((x <= lower) | (x >= upper))
     judge = _Judge(problem, solution, uncertainty, roles, values)
     faults = [judge.fault(lane, np.asarray(bins)[lane]) for lane in range(lanes.size)]
@@ -113,7 +119,7 @@ def fit_batch(
         lanes=lanes,
         x=x,
         values=values,
-        moved=objective.evaluate(moved, data) if roles.absent.any() else None,
+        moved=moved,
         chi2=solution.minimum.value,
         ndf=np.where(bins, bins - unpulled.sum(axis=0), 0),
         roles=roles,
@@ -177,19 +183,24 @@ class _Judge:
                 f" The prediction is held at zero in {self.solution.walled[lane].contacts} "
                 "of the empty bins, and the errors assume that it stays there."
             )
-        for comparison in self.problem.comparisons:
-            term = comparison.term
-            negative = (self.values[term.prediction] < 0) & (
-                self.values[term.used] != 0
-            )
-            if comparison.channel.statistic.counts and negative[:, lane].any():
-                bins = listing(
-                    np.flatnonzero(negative[:, lane]).tolist(),
-                    comparison.name_of,
-                    most=3,
-                )
+        for comparison, negative in self._negative_counts:
+            if places := np.flatnonzero(negative[:, lane]).tolist():
+                bins = listing(places, comparison.name_of, most=3)
                 text += f" The predicted counts are negative in {bins}."
         return text
+
+    @cached_property
+    def _negative_counts(self) -> list[tuple[Comparison, Mask]]:
+        """The used bins of each lane in which counts are predicted to be negative."""
+        return [
+            (
+                each,
+                (self.values[each.term.prediction] < 0)
+                & (self.values[each.term.used] != 0),
+            )
+            for each in self.problem.comparisons
+            if each.channel.statistic.counts
+        ]
 
     def _names(self, chosen: Mask, most: int = 8) -> str:
         elements = self.problem.trace.elements[chosen]

@@ -10,7 +10,7 @@ import xarray as xr
 from cnptools.errors import UnknownNameError
 from cnptools.inference.covariance import FactoredCovariance, StoredCovariance
 from cnptools.inference.display import Summary, summarise
-from cnptools.spectra.axes import variance_name
+from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import gathered, listing
 
 if TYPE_CHECKING:
@@ -112,8 +112,7 @@ class FitResult:
 
         hists = {}
         for directory, dataset in self._datasets().items():
-            variances = {variance_name(name) for name in dataset}
-            for name in (name for name in dataset if name not in variances):
+            for name in content_names(dataset):
                 # A single number becomes one bin, as it does in a file.
                 own = dataset if dataset[name].ndim else dataset.expand_dims(_ONLY_BIN)
                 variance = own.get(variance_name(name))

@@ -9,15 +9,13 @@ import uproot
 import xarray as xr
 
 from cnptools.errors import CnpError, InvalidTypeError, InvalidValueError
-from cnptools.io.atomic import atomic_write, check_writable
+from cnptools.io.atomic import atomic_write
 from cnptools.io.encoding import to_root, valid_text
 from cnptools.io.keys import split_name
 from cnptools.io.record import MAX_RANK, RECORD_KEY
 from cnptools.io.rootfile import PathLike
 from cnptools.io.storing import lay_out
 from cnptools.spectra.hists import from_hist, unpack
-
-__all__ = ["Content", "WithSlices", "check_writable", "write_objects"]
 
 
 @dataclass(frozen=True)

@@ -159,8 +159,8 @@ class Analysis:
         infinite where the statistic does not allow the prediction.
         """
         self.model._layout.check_names(values, "The call")
-        problem = self._problem_for(self._problem.given(values, partial=False))
-        given = problem.given(values, partial=False)
+        given = self._problem.given(values, partial=False)
+        problem = self._problem_for(given)
         named = {
             name: np.full(each.shape, name in values) for name, each in given.items()
         }
@@ -181,7 +181,7 @@ class Analysis:
         result: float | xr.DataArray = problem.slices.labelled(totals, "chi2")
         return result
 
-    def _problem_for(self, *overrides: Mapping[str, Floats]) -> Problem:
+    def _problem_for(self, given: Mapping[str, Floats]) -> Problem:
         """The problem, recorded again if a fixed element is given another value.
 
         Fixed elements are constants of the record, so that `predict` may branch on them.
@@ -191,10 +191,9 @@ class Analysis:
             problem.trace.require_unchanged()
         free = layout.free.copy()
         centres = problem.by_lane(layout.centre)
-        for given in overrides:
-            for name, values in given.items():
-                moved = np.abs(values - centres[name]) > 0
-                free[layout.places[name]][problem.placements[name].own[moved]] = True
+        for name, values in given.items():
+            moved = np.abs(values - centres[name]) > 0
+            free[layout.places[name]][problem.placements[name].own[moved]] = True
         if np.array_equal(free, layout.free):
             return problem
         return Problem(problem.trace.with_free(free), problem.construction)

@@ -4,8 +4,8 @@ A binned dimension ``energy`` has the bin centres as its index, and the coordina
 ``energy_low`` and ``energy_high``. A flow bin has an infinite outer edge and centre.
 """
 
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Collection, Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -43,6 +43,12 @@ def paired_name(dim: Hashable) -> str:
 def variance_name(name: Hashable) -> str:
     """The name of the variable that holds the variances of ``name``."""
     return f"{name}_variance"
+
+
+def content_names(names: Collection[Any]) -> list[Any]:
+    """The names that are not those of another's variances."""
+    variances = {variance_name(name) for name in names}
+    return [name for name in names if name not in variances]
 
 
 def _edge_coords(data: xr.Dataset | xr.DataArray, dim: Hashable) -> list[xr.Variable]:

@@ -23,6 +23,14 @@ def listing(
     return f"{shown} and {rest} more" if rest > 0 else shown or "none"
 
 
+def span(values: Floats, form: str = "g") -> str:
+    """The range of some numbers for a message, or the one number that they all are."""
+    if not values.size:
+        return ""
+    low, high = format(values.min(), form), format(values.max(), form)
+    return low if low == high else f"{low} to {high}"
+
+
 def labels_of(array: xr.DataArray, dim: Hashable) -> "pd.Index[Any] | None":
     """The index of a dimension, or None if it has no labels."""
     return array.get_index(dim) if dim in array.coords.variables else None

@@ -70,13 +70,12 @@ class _GivenVariance(Statistic):
 
 
 _POISSON_RULE = "2μ, the Poisson term (a variance of μ/2)"
-_NO_RULE = "no special rule"
 
 GIVEN_VARIANCE = _GivenVariance(
     "given_variance",
     counts=False,
     description="(M − μ)² / V, with V given with the data",
-    empty_bins=_NO_RULE,
+    empty_bins="no special rule",
 )
 
 _ALL = (

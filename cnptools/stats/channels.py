@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
-from cnptools.spectra.axes import variance_name
+from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import as_floats, listing, refuse, reordered, spread_over
 from cnptools.stats.builtin import GIVEN_VARIANCE, resolve
 from cnptools.stats.statistic import Statistic
@@ -56,8 +56,7 @@ def named_data(data: Any, variance: Any = None) -> dict[str, Any]:
 
 def named_predictions(prediction: Any, data: Mapping[str, Any]) -> dict[str, Any]:
     """Every prediction by the name of the variable that it is compared with."""
-    variances = {variance_name(name) for name in data}
-    candidates = [name for name in data if name not in variances]
+    candidates = content_names(data)
     if not isinstance(prediction, Mapping):
         if len(candidates) != 1:
             raise InvalidTypeError(
@@ -66,8 +65,7 @@ def named_predictions(prediction: Any, data: Mapping[str, Any]) -> dict[str, Any
             )
         return {candidates[0]: prediction}
     # A predicted Dataset may well carry variances of its own.
-    own_variances = {variance_name(name) for name in prediction}
-    named = {name: prediction[name] for name in prediction if name not in own_variances}
+    named = {name: prediction[name] for name in content_names(prediction)}
     if not named:
         raise InvalidValueError(
             f"The prediction is empty. Predict {listing(candidates)}."
