@@ -103,14 +103,6 @@ class Analysis:
             variance=variance,
             skip_empty=skip_empty,
         )
-        for comparison in self._problem.comparisons:
-            if bins := comparison.bins_with_skipped_nan():
-                warnings.warn(
-                    f"A sum or mean in the prediction skips NaN, which affects {bins}. If "
-                    "that is meant, say so with .fillna(0) before the sum.",
-                    CnpWarning,
-                    stacklevel=2,
-                )
         if trace.recording.escape is not None:
             warnings.warn(
                 f"The prediction cannot be traced: {trace.recording.escape}. It will be "
@@ -136,6 +128,14 @@ class Analysis:
             self.pulls_in_variance,
         )
         self._problem = Problem(trace, construction)
+        for comparison in self._problem.comparisons:
+            if bins := comparison.bins_with_skipped_nan():
+                warnings.warn(
+                    f"A sum or mean in the prediction skips NaN, which affects {bins}. If "
+                    "that is meant, say so with .fillna(0) before the sum.",
+                    CnpWarning,
+                    stacklevel=3,
+                )
 
     def replace(self, **changes: Any) -> "Analysis":
         """A copy with other arguments. The same model is not recorded again."""

@@ -373,7 +373,10 @@ def test_a_sum_that_skips_the_users_nan_says_so_if_it_matters():
     assert analysis.chi2() == pytest.approx(
         cnp.chi2(COUNTS, model.predict().counts).item()
     )
-    assert cnp.Analysis(model, COUNTS.where(shapes[1] > 0)).chi2() == pytest.approx(0)
+    masked = cnp.Analysis(model, COUNTS.where(shapes[1] > 0))
+    assert masked.chi2() == pytest.approx(0)
+    with pytest.warns(cnp.CnpWarning, match="skips NaN"):
+        masked.replace(data=COUNTS)
 
 
 def test_fillna_fills_what_the_parameters_make_nan():
