@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cnptools.errors import CnpError, CnpWarning, FitWarning, TracingWarning
     from cnptools.files import read_result, write_root
+    from cnptools.inference.averaging import fit_average
     from cnptools.inference.fitting import fit
     from cnptools.inference.result import FitResult
     from cnptools.io.reading import read_root
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from cnptools.model.parameter import Parameter
     from cnptools.spectra.hists import from_hist, to_hist
     from cnptools.spectra.rebinning import rebin
+    from cnptools.stats.constraint import Constraint, constrain
+    from cnptools.stats.covariances.covariance import Covariance
     from cnptools.stats.evaluation import chi2
     from cnptools.stats.statistic import Statistic
 
@@ -26,6 +29,8 @@ __all__ = [
     "Analysis",
     "CnpError",
     "CnpWarning",
+    "Constraint",
+    "Covariance",
     "FitResult",
     "FitWarning",
     "Model",
@@ -33,7 +38,9 @@ __all__ = [
     "Statistic",
     "TracingWarning",
     "chi2",
+    "constrain",
     "fit",
+    "fit_average",
     "from_hist",
     "opaque",
     "read_result",
@@ -47,6 +54,8 @@ _MODULES = {
     "Analysis": "model.analysis",
     "CnpError": "errors",
     "CnpWarning": "errors",
+    "Constraint": "stats.constraint",
+    "Covariance": "stats.covariances.covariance",
     "FitResult": "inference.result",
     "FitWarning": "errors",
     "Model": "model.model",
@@ -54,7 +63,9 @@ _MODULES = {
     "Statistic": "stats.statistic",
     "TracingWarning": "errors",
     "chi2": "stats.evaluation",
+    "constrain": "stats.constraint",
     "fit": "inference.fitting",
+    "fit_average": "inference.averaging",
     "from_hist": "spectra.hists",
     "opaque": "model.opaque",
     "read_result": "files",

@@ -5,6 +5,8 @@ the innermost axis so that they fill the processor's vector registers. A value t
 the same in every lane may have a single one.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -13,6 +15,8 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(np.float64).eps)
+# A batch holds about this many numbers at a time, so that it stays in the cache.
+_BATCH_NUMBERS = 4_000_000
 
 
 def filled(values: ArrayLike, size: int, lanes: int) -> Floats:
@@ -21,6 +25,13 @@ def filled(values: ArrayLike, size: int, lanes: int) -> Floats:
     if array.shape != (size, lanes):
         array = np.broadcast_to(array, (size, lanes))
     return np.ascontiguousarray(array)
+
+
+def batches(count: int, numbers_per_lane: int) -> Iterator[Indices]:
+    """Some lanes, in batches of a good size."""
+    step = max(_BATCH_NUMBERS // numbers_per_lane, 1)
+    for first in range(0, count, step):
+        yield np.arange(first, min(first + step, count))
 
 
 def row_entries(starts: Indices, rows: Indices) -> tuple[Indices, Indices]:

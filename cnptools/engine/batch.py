@@ -8,13 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cnptools.engine.arrays import Floats
-from cnptools.engine.objective import Data, Objective, take_lanes
+from cnptools.engine.graph import Evaluation
+from cnptools.engine.iteration import Weights
+from cnptools.engine.objective import Objective, take_lanes
 from cnptools.engine.solver import Minimum, Status, minimise
 from cnptools.engine.steps import Box
+from cnptools.engine.terms import Data
 from cnptools.engine.uncertainty import Flaw, Uncertainty, estimate
 from cnptools.engine.walls import WalledMinimum, WallSolver
 
 _PATIENCE_AT_WALLS = 12
+_MOST_ITERATIONS = 1000
 # Two attempts whose chi-squares are this close have found the same minimum.
 _TIE = 1e-3
 # A chi-square this many standard deviations above its number of terms is suspicious.
@@ -48,6 +52,50 @@ class Solution:
 def solve(
     objective: Objective, start: Floats, data: Data, box: Box, *, cautious: bool = False
 ) -> Solution:
+    """Minimise every lane, over and over if the objective has weights to iterate."""
+    if not objective.chi_square.iterated:
+        return _solve_once(objective, start, data, box, cautious)
+    weights = Weights(objective.chi_square, objective.evaluate(start, data))
+    x = start
+    for _ in range(_MOST_ITERATIONS):
+        held = {**data, **weights.held}
+        solution = _solve_once(objective, x, held, box, cautious)
+        x, status = solution.minimum.x, solution.minimum.status
+        values = objective.evaluate(x, data)
+        moving = ~weights.update(values) & (status == Status.CONVERGED)
+        if not moving.any():
+            break
+    status[moving] = Status.UNSETTLED
+    for only in np.flatnonzero(status == Status.CONVERGED)[:, None]:
+        minimum = Minimum(x[:, only], solution.minimum.value[only], status[only])
+        collapses = weights.collapses(values, only)
+        walled = WalledMinimum(minimum, objective, take_lanes(held, only), collapses)
+        if walled.contacts:
+            solution.walled.setdefault(int(only[0]), walled)
+    return solution
+
+
+def with_latent(objective: Objective, x: Floats, box: Box) -> tuple[Floats, Box]:
+    """Extend values and bounds of the parameters to all the objective's variables."""
+    shape = (objective.size - len(x), x.shape[1])
+
+    def extended(values: Floats, fill: float) -> Floats:
+        return np.concatenate([values, np.full(shape, fill)])
+
+    return extended(x, 0), Box(
+        extended(box.lower, -np.inf), extended(box.upper, np.inf)
+    )
+
+
+def profile(objective: Objective, x: Floats, data: Data) -> Minimum:
+    """Minimise over the latent variables alone."""
+    start, box = with_latent(objective, x, Box(x, x))
+    return _solve_once(objective, start, data, box, cautious=False).minimum
+
+
+def _solve_once(
+    objective: Objective, start: Floats, data: Data, box: Box, cautious: bool
+) -> Solution:
     """Minimise every lane, and go on with those that get stuck, with softened walls."""
     patience = np.inf if cautious else _PATIENCE_AT_WALLS
     minimum = minimise(
@@ -77,12 +125,14 @@ def solve_with_errors(
     solution = solve(objective, start, data, box)
     uncertainty = _errors(objective, solution, data, box)
     minimum = solution.minimum
-    terms = sum(data[term.used].sum(axis=0) for term in objective.terms)
+    inputs = Evaluation(data)
+    terms = sum(inputs[term.used].sum(axis=0) for term in objective.terms)
     for attempt in _FURTHER_ATTEMPTS:
         sound = (minimum.status == Status.CONVERGED) & (uncertainty.flaw == Flaw.NONE)
         if attempt.from_nudged_start:
             # The start may be a special point: on a kink, say, whose one side is flat.
-            unmoved = ((minimum.x == start) & (box.lower < box.upper)).any(axis=0)
+            still = (minimum.x == start) & (box.lower < box.upper)
+            unmoved = still[: objective.variables.node.size].any(axis=0)
             doubtful = ~sound | (unmoved & objective.has_branches)
         else:
             poor = minimum.value > terms + _POOR_FIT * np.sqrt(2 * terms)

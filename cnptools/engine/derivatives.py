@@ -2,11 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
+from scipy.sparse import csr_array
+
 from cnptools.engine.arrays import Floats
+from cnptools.engine.differences import DifferenceStage, Variables, probe
 from cnptools.engine.graph import (
     Contraction,
     Elementwise,
     Evaluation,
+    Input,
     Linear,
     Node,
     Opaque,
@@ -29,6 +34,7 @@ _MOST_LEAVES = 4
 def plan_stages(
     roots: Sequence[Node],
     variables: Node,
+    latent: Node,
     opaque_stage: Callable[[Opaque, Stage], Stage],
 ) -> dict[Node, Stage]:
     """Make the stages that the roots need, each after its leaves."""
@@ -36,7 +42,11 @@ def plan_stages(
     stored = set(roots).union(
         *(node.sources for node in nodes if not isinstance(node, Elementwise))
     )
-    stages: dict[Node, Stage] = {variables: VariableStage(variables)}
+    width = variables.size + latent.size
+    stages: dict[Node, Stage] = {
+        variables: VariableStage(variables, 0, width),
+        latent: VariableStage(latent, variables.size, width),
+    }
     fused: dict[Node, dict[Node, Stage]] = {}
     for node in nodes:
         if isinstance(node, Opaque):
@@ -49,7 +59,7 @@ def plan_stages(
                     {source: stages[source]} if source in stages else fused[source]
                 )
         if isinstance(node, Linear):
-            stages[node] = LinearStage(node, leaves, variables.size)
+            stages[node] = LinearStage(node, leaves, width)
         elif isinstance(node, Contraction):
             stages[node] = ContractionStage(node, leaves)
         elif isinstance(node, Elementwise):
@@ -58,7 +68,7 @@ def plan_stages(
                 or node.function is identity
                 or len(leaves) >= _MOST_LEAVES
             ):
-                stages[node] = ElementwiseStage(node, leaves, variables.size)
+                stages[node] = ElementwiseStage(node, leaves, width)
             else:
                 fused[node] = leaves
     return stages
@@ -94,6 +104,23 @@ def point_at(values: Evaluation) -> Point:
         return known[stage]
 
     return Point(values, jacobian)
+
+
+def jacobian_at_start(node: Node, variables: Variables) -> csr_array:
+    """The derivatives of a node's elements by the variables, at their start."""
+    if not node.active:
+        return csr_array((node.size, variables.node.size))
+    assert variables.node.start is not None
+    start = variables.node.start[:, None]
+
+    def difference_stage(opaque: Opaque, leaf: Stage) -> Stage:
+        pattern = probe(opaque, variables, variables.generic_point(start))
+        return DifferenceStage(opaque, leaf, variables, [pattern], 1.0)
+
+    stage = plan_stages([node], variables.node, Input(0), difference_stage)[node]
+    with np.errstate(all="ignore"):
+        values = point_at(Evaluation({variables.node: start})).jacobian(stage)
+    return stage.pattern.matrix(values[:, 0])
 
 
 def adjoints(

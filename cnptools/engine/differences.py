@@ -40,11 +40,13 @@ class Variables:
         return np.where(x + step <= upper, x + step, x - step)
 
     def generic_point(self, x: Floats) -> Floats:
-        """A point near x at which no variable has a special value, such as zero."""
-        golden = (np.sqrt(5) - 1) / 2
-        return self.nudged(
-            x, 0.5 + 0.5 * (golden * np.arange(1, len(x) + 1) % 1)[:, None]
-        )
+        """A point near x at which no variable has a special value, such as zero.
+
+        Any latent variables at the end of x stay as they are.
+        """
+        golden, size = (np.sqrt(5) - 1) / 2, self.node.size
+        shares = 0.5 + 0.5 * (golden * np.arange(1, size + 1) % 1)
+        return np.concatenate([self.nudged(x[:size], shares[:, None]), x[size:]])
 
 
 def probe(node: Node, variables: Variables, x: Floats) -> Pattern:
@@ -113,10 +115,10 @@ class DifferenceStage(Stage):
     ) -> None:
         self.node, self.leaves = node, {leaf.node: leaf}
         parts = [(each.rows, each.columns) for each in probed]
-        self.pattern = merge(parts, (node.size, leaf.node.size))[0]
+        self.pattern = merge(parts, (node.size, leaf.pattern.shape[1]))[0]
         self._variables = variables
         self._stretch = stretch
-        self._colours = _colour(self.pattern)
+        self._colours = _colour(self.pattern)[: leaf.node.size]
         self._entries = [
             np.flatnonzero(self._colours[self.pattern.columns] == colour)
             for colour in range(self._colours.max(initial=-1) + 1)

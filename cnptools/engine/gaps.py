@@ -16,6 +16,7 @@ from cnptools.engine.graph import (
     Constant,
     Contraction,
     Elementwise,
+    Frozen,
     Linear,
     Node,
     Opaque,
@@ -98,6 +99,8 @@ def _from_sources(node: Node, gaps: list[Node]) -> Node:
         return apply(np.not_equal, touched, Constant(0))
     if all(isinstance(each, Constant) and not each.values.any() for each in gaps):
         return Constant(0)
+    if isinstance(node, Frozen):
+        return gaps[0]
     if isinstance(node, Elementwise):
         return _through_function(node, gaps)
     if isinstance(node, Contraction):

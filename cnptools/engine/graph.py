@@ -1,7 +1,7 @@
 """The tape: a graph of operations on flat vectors, and its evaluation.
 
 Shapes are gone by the time an operation is recorded. Indexing, broadcasting, sums and
-products with constants are all `Linear`, so only five kinds of operation remain.
+products with constants are all `Linear`, so few kinds of operation remain.
 """
 
 import math
@@ -51,7 +51,7 @@ class Node:
 class Input(Node):
     """Values that each lane brings: the parameters, or data.
 
-    The parameters are the one input with a `start`, at which tracing takes place.
+    The variables are the inputs with a `start`, at which tracing takes place.
     """
 
     def __init__(self, size: int, start: Floats | None = None) -> None:
@@ -83,6 +83,17 @@ class Elementwise(Node):
 
     def compute(self, *values: Floats) -> Floats:
         return np.asarray(self.function(*values), dtype=np.float64)
+
+
+class Frozen(Node):
+    """The values of another node, through which no derivative passes."""
+
+    def __init__(self, source: Node) -> None:
+        super().__init__(source.size, [source])
+        self.active = False
+
+    def compute(self, *values: Floats) -> Floats:
+        return values[0]
 
 
 class Linear(Node):

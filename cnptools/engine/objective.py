@@ -1,15 +1,15 @@
 """A chi-square as a sum of terms on a graph, with its gradient and curvature."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
 from cnptools.engine import kernels
 from cnptools.engine.arrays import EPSILON, Floats, Indices, Mask, filled
 from cnptools.engine.assembly import Assembler
+from cnptools.engine.block_curvature import BlockCurvature
 from cnptools.engine.derivatives import adjoints, plan_stages, point_at
 from cnptools.engine.differences import DifferenceStage, Variables, probe
 from cnptools.engine.fusion import fused
@@ -24,34 +24,9 @@ from cnptools.engine.graph import (
 from cnptools.engine.pattern import Pattern
 from cnptools.engine.stages import ElementwiseStage, Point, Product, Stage
 from cnptools.engine.structure import Structure
-from cnptools.engine.tracer import Traced, recorded
-
-Data = Mapping[Node, Floats]
+from cnptools.engine.terms import ChiSquare, Data
 
 _BRANCHING = STEPWISE | {np.absolute, np.fabs, np.maximum, np.minimum, np.fmax, np.fmin}
-
-
-@dataclass(frozen=True)
-class Term:
-    """The sum of `formula(prediction, nominal)` over the elements that are `used`.
-
-    `nominal` is the prediction that the formula takes its variance from, most often
-    the same node. Both are made by `identity`, and `target` is what they aim at.
-    """
-
-    formula: Callable[[Any, Any], Any]
-    prediction: Node
-    nominal: Node
-    target: Node
-    used: Node
-
-    def record(self, prediction: Node, nominal: Node) -> Node:
-        """Record the formula on other nodes than the term's own."""
-        expected = Traced.flat(prediction)
-        variance_from = expected if nominal is prediction else Traced.flat(nominal)
-        with np.errstate(all="ignore"):
-            value = self.formula(expected, variance_from)
-        return recorded(np.where(Traced.flat(self.used), value, 0.0)).node
 
 
 @dataclass(frozen=True)
@@ -87,20 +62,28 @@ class Objective:
     def __init__(
         self,
         variables: Variables,
-        terms: Sequence[Term],
+        chi_square: ChiSquare,
         probed: Mapping[Node, Sequence[Pattern]] | None = None,
         stretch: float = 1.0,
     ) -> None:
         self.variables = variables
-        self.terms = tuple(terms)
+        self.chi_square, self.terms = chi_square, chi_square.terms
+        self.size = variables.node.size + chi_square.latent.size
         self.probed = dict(probed or {})
         self._stretch = stretch
-        self.contributions = [t.record(t.prediction, t.nominal) for t in self.terms]
-        self._values = [fused([node])[0] for node in self.contributions]
-        roots = [node for node in self.contributions if node.active]
-        self._stages = plan_stages(roots, variables.node, self._difference_stage)
-        patterns = [self._stages[root].pattern for root in roots]
-        self.structure = Structure(patterns, variables.node.size)
+        self._values = [fused([node])[0] for node in chi_square.contributions]
+        simple = [t.contribution for t in self.terms if t.contribution.active]
+        blocks = [block for block in chi_square.blocks if block.differentiated]
+        self._seeded = simple + [n for b in blocks for n in b.surrogates if n.active]
+        roots = self._seeded + [node for b in blocks for node in b.differentiated]
+        roots += [t.influence for t in self.terms if t.influence and t.influence.active]
+        self._stages = plan_stages(
+            roots, variables.node, chi_square.latent, self._difference_stage
+        )
+        self._blocks = [BlockCurvature(b, self._stages, self.size) for b in blocks]
+        patterns = [self._stages[node].pattern for node in simple]
+        patterns += [block.pattern for block in self._blocks]
+        self.structure = Structure(patterns, self.size)
         self._assembler = Assembler(self.structure)
 
     def _difference_stage(self, node: Opaque, leaf: Stage) -> Stage:
@@ -114,39 +97,53 @@ class Objective:
             node, leaf, self.variables, self.probed[node], self._stretch
         )
 
-    def with_terms(self, terms: Sequence[Term]) -> "Objective":
-        return Objective(self.variables, terms, self.probed, self._stretch)
+    def of(self, chi_square: ChiSquare) -> "Objective":
+        """The objective of another chi-square in the same variables."""
+        return Objective(self.variables, chi_square, self.probed, self._stretch)
 
     def stretched(self, stretch: float) -> "Objective":
-        return Objective(self.variables, self.terms, self.probed, stretch)
+        return Objective(self.variables, self.chi_square, self.probed, stretch)
 
     def probed_at(self, x: Floats) -> "Objective | None":
         """Widen the patterns of the opaque nodes, if at x they prove too narrow."""
         probed = {
-            node: [*patterns, probe(node, self.variables, x)]
+            node: [
+                *patterns,
+                probe(node, self.variables, x[: self.variables.node.size]),
+            ]
             for node, patterns in self.probed.items()
         }
         for node, (*_, latest) in probed.items():
-            known = self._stages[node].pattern.matrix()
+            known = self._stages[node].pattern.matrix()[:, : latest.shape[1]]
             if (known + latest.matrix()).nnz > known.nnz:
-                return Objective(self.variables, self.terms, probed, self._stretch)
+                return Objective(self.variables, self.chi_square, probed, self._stretch)
         return None
 
     @property
     def lane_size(self) -> int:
         """Roughly how many numbers the work on one lane holds at a time."""
-        values = sum(node.size for node in ordered(self.contributions))
         jacobians = sum(stage.pattern.size for stage in self._stages.values())
-        return 3 * values + jacobians + 4 * self.structure.entries
+        jacobians += sum(block.lane_size for block in self._blocks)
+        return 3 * self.chi_square.lane_size + jacobians + 4 * self.structure.entries
+
+    @cached_property
+    def _in_predictions(self) -> list[Node]:
+        """The nodes that the predictions, and any covariances, are computed from."""
+        ends = [(t.prediction, t.nominal, t.influence) for t in self.terms]
+        return ordered(
+            (node for nodes in ends for node in nodes if node),
+            lambda node: not any(source.active for source in node.sources),
+        )
 
     @cached_property
     def nonlinear(self) -> Mask:
         """The variables on which some prediction depends other than as a factor."""
-        found = np.zeros(self.variables.node.size, dtype=bool)
-        for node, stage in self._stages.items():
+        found = np.zeros(self.size, dtype=bool)
+        for node in self._in_predictions:
+            stage = self._stages.get(node)
             if isinstance(stage, DifferenceStage):
                 found[stage.pattern.columns] = True
-            elif isinstance(stage, ElementwiseStage) and node not in self.contributions:
+            elif isinstance(stage, ElementwiseStage):
                 for leaf, other in stage.second:
                     found[stage.leaves[leaf].pattern.columns] |= leaf is other
         return found
@@ -162,18 +159,20 @@ class Objective:
         )
 
     def reach(self, term: int, elements: Mask) -> Mask:
-        """Which variables act on any of some elements of a term, in each lane."""
-        stage = self._stages.get(self.contributions[term])
+        """Which parameters act on any of some elements of a term, in each lane."""
+        own = self.terms[term]
+        stage = self._stages.get(own.influence or own.contribution)
         if stage is None:
             return np.zeros((self.variables.node.size, elements.shape[1]), dtype=bool)
         pattern = stage.pattern
         counts = np.zeros((pattern.shape[1], elements.shape[1]))
         ones, chosen = np.ones((pattern.size, 1)), filled(elements, *elements.shape)
         kernels.add_scaled(counts, pattern.columns, chosen, pattern.rows, ones)
-        return counts > 0
+        return counts[: self.variables.node.size] > 0
 
     def evaluate(self, x: Floats, data: Data) -> Evaluation:
-        return Evaluation({**data, self.variables.node: x})
+        node, latent = self.variables.node, self.chi_square.latent
+        return Evaluation({**data, node: x[: node.size], latent: x[node.size :]})
 
     def value(self, values: Evaluation) -> Floats:
         """The objective in each lane, or infinity where it is not defined."""
@@ -188,29 +187,36 @@ class Objective:
 
         The others get the scoring curvature JᵀWJ, which copes better with a poor start.
         """
-        lanes, size = values.lanes, self.variables.node.size
+        lanes, size = values.lanes, self.size
         point = point_at(values)
         curvature = np.zeros((self.structure.entries, lanes))
         scale = np.zeros((size, lanes))
         sums = np.zeros((2, lanes))
-        seeds = {n: np.ones((n.size, lanes)) for n in self.contributions if n.active}
+        seeds = {n: np.ones((n.size, lanes)) for n in self._seeded}
         with np.errstate(all="ignore"):
             found = adjoints(self._stages, point, seeds)
-            for product in self._scoring(point, sums):
+            scoring = list(self._scoring(point, sums))
+            rough = [each for b in self._blocks for each in b.rough(point, sums)]
+            for product in scoring + rough:
                 pattern, squares = product.left, np.square(product.left_values)
                 kernels.add_scaled(
                     scale, pattern.columns, product.weights, pattern.rows, squares
                 )
-                if not exact.all():
-                    weights = np.where(exact, 0.0, product.weights)
-                    self._assembler.add(curvature, replace(product, weights=weights))
+            for product in () if exact.all() else scoring:
+                weights = np.where(exact, 0.0, product.weights)
+                self._assembler.add(curvature, replace(product, weights=weights))
+            for block in self._blocks:
+                self._assembler.add(curvature, block.product(point, exact))
             if exact.any():
                 for node, stage in self._stages.items():
                     if node in found:
                         adjoint = np.where(exact, found[node], 0.0)
                         for product in stage.curvature(point, adjoint):
                             self._assembler.add(curvature, product)
-        gradient = filled(found.get(self.variables.node, 0.0), size, lanes)
+        inputs = self.variables.node, self.chi_square.latent
+        gradient = np.concatenate(
+            [filled(found.get(node, 0.0), node.size, lanes) for node in inputs]
+        )
         weight, noise = sums
         magnitude = np.abs(self.value(values))
         # One unit of chi-square, unless the data are so slight that they never reach it.
@@ -222,13 +228,16 @@ class Objective:
     def _scoring(self, point: Point, sums: Floats) -> Iterator[Product]:
         """The scoring curvature of each term. See `kernels.weigh`, also for `sums`."""
         values = point.values
-        for term, node in zip(self.terms, self.contributions, strict=True):
+        for term in self.terms:
+            node = term.contribution
             stage = self._stages.get(node)
             if not (
                 isinstance(stage, ElementwiseStage) and term.prediction in stage.first
             ):
                 continue
-            slope = reduce(np.add, [values[each] for each in stage.first.values()])
+            levels = dict.fromkeys((term.prediction, term.nominal))
+            slopes = [values[stage.first[n]] for n in levels if n in stage.first]
+            slope = reduce(np.add, slopes)
             bend = stage.second.get((term.prediction, term.prediction))
             given = (
                 slope,

@@ -13,8 +13,9 @@ import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.graph import Evaluation
-from cnptools.engine.objective import Data, Objective, Quadratic, take_lanes
+from cnptools.engine.objective import Objective, Quadratic, take_lanes
 from cnptools.engine.steps import Box, Step, damping_scale, propose
+from cnptools.engine.terms import Data
 
 # The last step starts within 1e-4 of an error from the minimum, and squares that.
 TOLERANCE = 1e-8
@@ -39,7 +40,8 @@ class Status(IntEnum):
     STALLED = 3
     STEP_LIMIT = 4
     INVALID_DERIVATIVE = 5
-    RUNNING = 6
+    UNSETTLED = 6
+    RUNNING = 7
 
 
 @dataclass(frozen=True)

@@ -80,12 +80,12 @@ class Stage(ABC):
 
 
 class VariableStage(Stage):
-    """The variables themselves."""
+    """Some of the `width` variables themselves, from the `first` on."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, first: int, width: int) -> None:
         every = np.arange(node.size)
         self.node, self.leaves = node, {}
-        self.pattern = Pattern(every, every, (node.size, node.size))
+        self.pattern = Pattern(every, first + every, (node.size, width))
         self.constant = np.ones((node.size, 1))
 
     def forward(self, point: Point) -> Floats:
@@ -108,7 +108,7 @@ class LinearStage(Stage):
         for source, leaf in leaves.items():
             if leaf.constant is None:
                 varying.append((leaf, *_lift(node.matrices[source], leaf.pattern)))
-            elif isinstance(leaf, VariableStage):
+            elif isinstance(leaf, VariableStage) and source.size == width:
                 products.append(node.matrices[source])
             else:
                 values = leaf.pattern.matrix(leaf.constant[:, 0])

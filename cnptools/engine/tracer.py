@@ -9,7 +9,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from cnptools.engine import operations
 from cnptools.engine.functions import FUNCTIONS, lift, matmul
 from cnptools.engine.gaps import nans_of
-from cnptools.engine.graph import Constant, Node
+from cnptools.engine.graph import Constant, Elementwise, Node, identity
 from cnptools.engine.linear import spread
 from cnptools.engine.operations import EscapeError, Shaped
 
@@ -176,6 +176,19 @@ class Traced(NDArrayOperatorsMixin):
 def recorded(value: Any) -> Shaped:
     """The record of a traced array, or of a constant."""
     return lift(_unwrap(value))
+
+
+def viewed(node: Node, shape: tuple[int, ...] | None = None) -> Any:
+    """A node as an array, by default a vector: a plain one if the node is constant."""
+    return _wrap(Shaped(node, (node.size,) if shape is None else shape), np.float64)
+
+
+def kept_apart(value: Any) -> Node:
+    """The node of a full-sized vector that no formula is folded into."""
+    array = recorded(value)
+    if isinstance(array.node, Constant):
+        return Constant(spread(array.node, array.size))
+    return Elementwise(identity, [array.node])
 
 
 def _apply_ufunc(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:

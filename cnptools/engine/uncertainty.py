@@ -6,10 +6,11 @@ from enum import IntEnum
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask
-from cnptools.engine.objective import Data, Objective, Quadratic
+from cnptools.engine.objective import Objective, Quadratic
 from cnptools.engine.solver import TOLERANCE
 from cnptools.engine.steps import Box, damping_scale
 from cnptools.engine.structure import Structure
+from cnptools.engine.terms import Data
 
 # Limits on how much correlations may inflate a variance. Past the first, rounding
 # decides it. Past the second, so may the distance that is left to the minimum.

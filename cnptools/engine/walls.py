@@ -8,19 +8,25 @@ empty bin allows. Such a lane is solved again with each term continued past the 
   until the minimum lies above it, and is then the true minimum.
 - Where the bin is empty, the prediction is kept at zero or above by an augmented
   Lagrangian: a one-sided parabola whose knee moves until nothing is violated.
+
+Bins with a covariance are left to `barriers`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
 from cnptools.engine.arrays import Floats, filled
+from cnptools.engine.barriers import Barrier, Fence
 from cnptools.engine.graph import Constant, Evaluation, Input, Node
-from cnptools.engine.objective import Data, Objective, Term
+from cnptools.engine.objective import Objective
 from cnptools.engine.rules import partials
 from cnptools.engine.solver import TOLERANCE, Minimum, Status, minimise
 from cnptools.engine.steps import Box
+from cnptools.engine.terms import ChiSquare, Data, Term
 from cnptools.engine.tracer import Traced
 
 _ROUNDS = 30
@@ -30,6 +36,18 @@ _FIRST_STIFFNESS = 10.0
 _MOST_STIFFENING = 1e8
 # Empty bins are kept this far above zero, in counts, so that rounding cannot cross it.
 _MARGIN = 1e-10
+
+
+class Wall(Protocol):
+    """What holds some bins of one lane at zero: those with `multipliers`."""
+
+    @property
+    def count(self) -> float: ...
+
+    @property
+    def multipliers(self) -> Floats: ...
+
+    def inputs(self, stiffness: float | None = None) -> dict[Node, Floats]: ...
 
 
 class _Continuation:
@@ -128,11 +146,11 @@ class WalledMinimum:
     minimum: Minimum
     objective: Objective
     _data: Data
-    _walls: list[_Wall]
+    _walls: Sequence[Wall]
 
     @property
     def contacts(self) -> int:
-        """How many empty bins hold the minimum back."""
+        """How many bins hold the minimum back."""
         return sum(int(np.count_nonzero(wall.multipliers)) for wall in self._walls)
 
     def data(self, stiffness: float | None = None) -> dict[Node, Floats]:
@@ -148,12 +166,37 @@ class WallSolver:
 
     def __init__(self, objective: Objective) -> None:
         self._original = objective
-        self._continuations = [_Continuation(term) for term in objective.terms]
-        self._continued = objective.with_terms([c.term for c in self._continuations])
+        terms = objective.terms
+        self._continuations = [_Continuation(t) for t in terms if t.walled is None]
+        self._fences = [Fence(term) for term in terms if term.walled is not None]
+        fences = [fence.term for fence in self._fences]
+        continued = [each.term for each in self._continuations]
+        continued += [fence.original for fence in self._fences] + fences
+        self._continued = objective.of(replace(objective.chi_square, terms=continued))
+        self._entrance = ChiSquare(fences, latent=objective.chi_square.latent)
+
+    @cached_property
+    def _entering(self) -> Objective:
+        return self._original.of(self._entrance)
+
+    def _inside(
+        self, x: Floats, data: Data, box: Box, barriers: Sequence[Barrier]
+    ) -> Floats:
+        """Move a start to where every barrier is finite, as far as that is possible."""
+        for _ in range(_ROUNDS):
+            values = self._original.evaluate(x, data)
+            if all([barrier.look(values) for barrier in barriers]):  # noqa: C419
+                break
+            pushes = {n: v for each in barriers for n, v in each.pushes().items()}
+            x = minimise(self._entering, x, {**data, **pushes}, box).x
+        return x
 
     def minimise(self, start: Floats, data: Data, box: Box) -> WalledMinimum:
         """Minimise one lane."""
-        walls = [_Wall(continuation, data) for continuation in self._continuations]
+        barriers = [Barrier(fence, data) for fence in self._fences]
+        walls: list[_Wall | Barrier] = [_Wall(c, data) for c in self._continuations]
+        walls += barriers
+        start = self._inside(start, data, box, barriers)
         found = Minimum(start, np.full(1, np.inf), np.zeros(1, dtype=np.int64))
         result = WalledMinimum(found, self._continued, data, walls)
         for _ in range(_ROUNDS):

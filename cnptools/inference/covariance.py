@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,21 @@ from cnptools.spectra.axes import paired_name
 from cnptools.spectra.labels import element_name, listing
 
 PARAMETER = "parameter"
+
+
+class ParameterCovariance(Protocol):
+    def select(self, names: Sequence[str]) -> xr.DataArray: ...
+
+
+@dataclass(frozen=True)
+class AveragedCovariance:
+    """A weighted average of the covariances of several fits."""
+
+    shares: Sequence[tuple[float, ParameterCovariance]]
+
+    def select(self, names: Sequence[str]) -> xr.DataArray:
+        first, *rest = (share * each.select(names) for share, each in self.shares)
+        return sum(rest, first)
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ import numpy as np
 from cnptools.engine.arrays import Floats, Mask
 from cnptools.model.problem import Problem
 from cnptools.spectra.grids import FLOW_LEFT_OUT, REBIN_LEFT_OUT
-from cnptools.spectra.labels import listing, span
+from cnptools.spectra.labels import counted, listing, span
 from cnptools.stats.builtin import GIVEN_VARIANCE
 from cnptools.stats.channels import Channel
+from cnptools.stats.covariances.description import describe_covariances
 
 
 def describe(
@@ -21,7 +22,9 @@ def describe(
     """Describe a fit. `values` and `fitted` are by lane, and `ndf` is summed over lanes."""
     construction = problem.construction
     bins = sum(int(each.used.sum()) for each in problem.comparisons)
-    lines = ["The chi-square is a sum over bins, with M observed and μ predicted."]
+    terms = problem.covariance_terms
+    form = "a sum over bins" if terms is None else "built from bins and covariances"
+    lines = [f"The chi-square is {form}, with M observed and μ predicted."]
     if problem.slices.dims:
         lines.append(
             f"There are {problem.slices.count} separate fits, along "
@@ -33,6 +36,8 @@ def describe(
         lines.append(
             f"Components: μ is summed over {listing(construction.components)}."
         )
+    if terms is not None:
+        lines += describe_covariances(terms, problem.covariance.takes)
     lines += ["Parameters:", *_parameters(problem, values, fitted)]
     if problem.layout.pulled.any():
         lines.append(
@@ -40,8 +45,8 @@ def describe(
             "ones dᵀC⁻¹d."
         )
     lines.append(
-        f"Degrees of freedom: {ndf} = {_counted(bins, 'bin')} − "
-        f"{_counted(bins - ndf, 'fitted value')} without a pull."
+        f"Degrees of freedom: {ndf} = {counted(bins, 'bin')} − "
+        f"{counted(bins - ndf, 'fitted value')} without a pull."
     )
     lines.append(
         "Errors: from the Hessian H of the chi-square at its minimum, as 2 H⁻¹. A value "
@@ -51,20 +56,21 @@ def describe(
     return "\n".join(lines)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
 def _channel(channel: Channel, problem: Problem) -> Iterator[str]:
     statistic, observed = channel.statistic, channel.observed
     shape = " × ".join(f"{size} {dim}" for dim, size in observed.sizes.items())
-    yield f"Data {channel.name}: {_counted(int(channel.used.sum()), 'bin')} of {shape or 1}."
+    yield f"Data {channel.name}: {counted(int(channel.used.sum()), 'bin')} of {shape or 1}."
     generic = (
         "(M − μ)² / V, with the user's V"
         if statistic.variance
         else "the user's formula"
     )
     yield f"  Statistic: {statistic.name}, {statistic.description or generic}."
+    if statistic.iterated:
+        yield (
+            "  Iterated: V and any covariance were held in each minimisation, and updated "
+            "until they settled. They are held for the errors too."
+        )
     empty = int((channel.used & (observed.values == 0)).sum())
     yield f"  Empty bins: {empty} used. Rule: {statistic.empty_bins or 'as the formula gives'}."
     yield f"  Left out: {'; '.join(_left_out(channel)) or 'nothing'}."
@@ -87,9 +93,9 @@ def _left_out(channel: Channel) -> Iterator[str]:
     masked = int(np.isnan(channel.observed.values).sum())
     skipped = int((~channel.used).sum()) - masked
     if masked:
-        yield f"{_counted(masked, 'bin')} masked with NaN"
+        yield f"{counted(masked, 'bin')} masked with NaN"
     if skipped:
-        yield f"{_counted(skipped, 'empty bin')} skipped"
+        yield f"{counted(skipped, 'empty bin')} skipped"
     for key, where in (
         (FLOW_LEFT_OUT, "in under- and overflow, as read"),
         (REBIN_LEFT_OUT, "outside the range, as rebinned"),
@@ -119,7 +125,7 @@ def _parameters(
             whitening = parameter._whitening
             assert whitening is not None
             correlated = np.diff(whitening.indptr).max() > 1
-            kind = _counted(has_pull.sum(), "correlated pull" if correlated else "pull")
+            kind = counted(has_pull.sum(), "correlated pull" if correlated else "pull")
             centre, sigma = (span(each[name][has_pull]) for each in (centres, sigmas))
             facts.append(f"{kind} with centre {centre} and σ {sigma}")
         for word, bounds in (("lower", layout.lower), ("upper", layout.upper)):
@@ -133,6 +139,8 @@ def _parameters(
 def _derivatives(problem: Problem) -> str:
     if problem.trace.recording.escape is not None:
         return f"finite differences, since {problem.trace.recording.escape}"
+    if (trace := problem.covariance.trace) and trace.recording.escape is not None:
+        return f"finite differences for the covariance, since {trace.recording.escape}"
     if problem.calls_user_code:
         return "exact, but for finite differences through the functions marked opaque"
     return "exact, from the traced prediction"

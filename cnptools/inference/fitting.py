@@ -37,11 +37,7 @@ def fit(
     Returns:
         The result. If the fit fails it is not `valid`, and a `FitWarning` says why.
     """
-    if not isinstance(analysis, Analysis):
-        raise InvalidTypeError(
-            f"fit takes a cnp.Analysis, not a {type(analysis).__name__}: "
-            "fit(Analysis(model, data))."
-        )
+    require_analysis(analysis, "fit")
     problem = analysis._problem
     given = []
     for what, values in (("`start`", start), ("`fix`", fix)):
@@ -63,6 +59,14 @@ def fit(
     outcomes = [fit_batch(problem, starts, fixes, lanes) for lanes in batches]
     _warn_of_failures(problem, outcomes)
     return FitResult(_parts(problem, outcomes))
+
+
+def require_analysis(analysis: Any, function: str) -> None:
+    if not isinstance(analysis, Analysis):
+        raise InvalidTypeError(
+            f"{function} takes a cnp.Analysis, not a {type(analysis).__name__}: "
+            f"{function}(Analysis(model, data))."
+        )
 
 
 def _warn_of_failures(problem: Problem, outcomes: Sequence[Outcome]) -> None:
@@ -130,7 +134,7 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
         at_bound=labelled(by_lane(lambda o: o.at_bound, nowhere), fill=False),
         data=_data(problem),
         prediction={
-            n: evaluated(c.term.prediction, c.placement) for n, c in comparisons.items()
+            n: evaluated(c.record.expected, c.placement) for n, c in comparisons.items()
         },
         components={
             name: evaluated(each.components, each.component_placement)
@@ -154,7 +158,8 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
 
 def _errors(outcome: Outcome) -> Any:
     roles = outcome.roles
-    varied = np.where(outcome.valid, np.sqrt(outcome.uncertainty.variances), np.nan)
+    variances = outcome.uncertainty.variances[: len(outcome.x)]
+    varied = np.where(outcome.valid, np.sqrt(variances), np.nan)
     return np.where(
         roles.fitted, varied, np.where(roles.absent | roles.unused, np.nan, 0.0)
     )

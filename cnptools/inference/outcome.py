@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask
-from cnptools.engine.batch import Solution, solve_with_errors
+from cnptools.engine.batch import Solution, solve_with_errors, with_latent
 from cnptools.engine.graph import Evaluation, Node
 from cnptools.engine.solver import Status
 from cnptools.engine.steps import Box
@@ -16,6 +16,7 @@ from cnptools.inference.roles import Roles, assign_roles
 from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
 from cnptools.spectra.labels import listing
+from cnptools.stats.covariances.checks import MatrixFlaw
 
 _FAILURES = {
     Status.BLOCKED: (
@@ -26,6 +27,10 @@ _FAILURES = {
         "No step lowers the chi-square, yet its slope is not zero. The prediction may "
         "have a kink, a jump or numerical noise there, or stop being defined. Make it "
         "smooth, or use bounds."
+    ),
+    Status.UNSETTLED: (
+        "The weights of the iterated least squares did not settle. Use the statistic "
+        "'poisson', whose minimum they aim at."
     ),
     Status.STEP_LIMIT: (
         "The fit did not converge within its limit of steps. Try a better start, and "
@@ -96,8 +101,9 @@ def fit_batch(
     while True:
         roles = assign_roles(problem, objective, fixed, lanes)
         box = Box(np.where(roles.fitted, lower, x), np.where(roles.fitted, upper, x))
-        solution, uncertainty = solve_with_errors(objective, x, data, box)
-        x = solution.minimum.x
+        begin, box = with_latent(objective, x, box)
+        solution, uncertainty = solve_with_errors(objective, begin, data, box)
+        x = solution.minimum.x[: len(x)]
         # What cannot be traced may depend on more here than it did near the start.
         wider = objective.probed_at(x)
         if wider is None:
@@ -106,11 +112,11 @@ def fit_batch(
 
     bins = sum(each.used[lanes].sum(axis=1) for each in problem.comparisons)
     unpulled = (roles.fitted | roles.unused) & ~layout.pulled[problem.trace.free, None]
-    values = objective.evaluate(x, data)
+    values = objective.evaluate(solution.minimum.x, data)
     moved = None
     if roles.absent.any():
-        moved = objective.evaluate(
-            np.where(roles.absent, variables.generic_point(x), x), data
+        moved = values.replace(
+            variables.node, np.where(roles.absent, variables.generic_point(x), x)
         )
     at_bound = roles.fitted & ((x <= lower) | (x >= upper))
     judge = _Judge(problem, solution, uncertainty, roles, values)
@@ -161,12 +167,14 @@ class _Judge:
                 f"{self._names(self.roles.unused[:, lane])}. Use it in the prediction, "
                 "fix it, or remove it."
             )
+        if lane in self._covariance_flaws:
+            return f"Where the fit ended, {self._covariance_flaws[lane].text}."
         if status in _FAILURES:
             return _FAILURES[status]
         if status == Status.INVALID_DERIVATIVE:
             flaw = Flaw.NOT_FINITE
         if flaw != Flaw.NONE:
-            culprits = self.uncertainty.culprits[:, lane]
+            culprits = self.uncertainty.culprits[: len(self.roles.fitted), lane]
             names = self._names(
                 culprits if culprits.any() else self.roles.fitted[:, lane]
             )
@@ -181,13 +189,17 @@ class _Judge:
         if lane in self.solution.walled:
             text += (
                 f" The prediction is held at zero in {self.solution.walled[lane].contacts} "
-                "of the empty bins, and the errors assume that it stays there."
+                "of the bins, and the errors assume that it stays there."
             )
         for comparison, negative in self._negative_counts:
             if places := np.flatnonzero(negative[:, lane]).tolist():
-                bins = listing(places, comparison.name_of, most=3)
+                bins = listing(places, comparison.record.name_of, most=3)
                 text += f" The predicted counts are negative in {bins}."
         return text
+
+    @cached_property
+    def _covariance_flaws(self) -> Mapping[int, MatrixFlaw]:
+        return self.problem.covariance_flaws(self.values)
 
     @cached_property
     def _negative_counts(self) -> list[tuple[Comparison, Mask]]:
@@ -195,8 +207,8 @@ class _Judge:
         return [
             (
                 each,
-                (self.values[each.term.prediction] < 0)
-                & (self.values[each.term.used] != 0),
+                (self.values[each.record.expected] < 0)
+                & (self.values[each.record.used] != 0),
             )
             for each in self.problem.comparisons
             if each.channel.statistic.counts

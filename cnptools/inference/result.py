@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cnptools.errors import UnknownNameError
-from cnptools.inference.covariance import FactoredCovariance, StoredCovariance
+from cnptools.inference.covariance import ParameterCovariance
 from cnptools.inference.display import Summary, summarise
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import gathered, listing
@@ -36,7 +36,7 @@ class ResultParts:
     valid: Any
     message: Any
     description: str
-    covariance: FactoredCovariance | StoredCovariance
+    covariance: ParameterCovariance
 
 
 def _copied(name: str, doc: str) -> Any:

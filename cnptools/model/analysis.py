@@ -15,9 +15,12 @@ from cnptools.errors import (
     InvalidValueError,
     TracingWarning,
 )
+from cnptools.model.covariances import CovarianceRecord, with_added
+from cnptools.model.linearising import chosen_pulls
 from cnptools.model.model import Model
 from cnptools.model.problem import Construction, Problem
 from cnptools.model.tracing import Trace
+from cnptools.model.values import chi_square_at
 from cnptools.stats.channels import (
     Dims,
     StatisticLike,
@@ -27,7 +30,22 @@ from cnptools.stats.channels import (
     named_data,
     named_predictions,
 )
+from cnptools.stats.covariances.covariance import Covariance
 from cnptools.stats.statistic import Statistic
+
+# Later fits of a long stack report a bad matrix in their own messages.
+_CHECKED_LANES = 64
+
+
+def _warn_of_escape(trace: Trace | None, stacklevel: int) -> None:
+    if trace is not None and trace.recording.escape is not None:
+        warnings.warn(
+            f"The {trace.what} cannot be traced: {trace.recording.escape}. It will be "
+            "fitted by finite differences, which is much slower. To keep the rest "
+            "exact, wrap that step in cnp.opaque.",
+            TracingWarning,
+            stacklevel=stacklevel,
+        )
 
 
 def _argument(name: str) -> Any:
@@ -36,7 +54,7 @@ def _argument(name: str) -> Any:
 
 
 def _snapshot(argument: Any) -> Any:
-    if isinstance(argument, Model | Statistic):
+    if isinstance(argument, Model | Statistic) or callable(argument):
         return argument
     if isinstance(argument, Mapping) and not isinstance(argument, xr.Dataset):
         return {name: _snapshot(item) for name, item in argument.items()}
@@ -55,10 +73,13 @@ class Analysis:
         statistic: A name, a `Statistic`, or a mapping from variable to either.
         dim: The dimensions summed over, all by default. Along the others, the fits are
             separate.
+        covariance: A `Covariance`, a mapping from variables to these, or a function
+            that takes some of the parameters by name and returns either.
         components: Dimensions of the prediction to sum over before it meets the data.
             The result keeps the parts.
         pulls_in_variance: If false, the statistic's variance is computed with the
             pulled parameters at their centres.
+        log_determinant: Add ln det V, with V the total covariance, as `"gauss"` does.
         variance: For `"given_variance"`, the variances of data that are one array.
         skip_empty: Leave out the bins with no counts.
     """
@@ -69,6 +90,8 @@ class Analysis:
     data = _argument("data")
     statistic = _argument("statistic")
     dim = _argument("dim")
+    covariance = _argument("covariance")
+    log_determinant = _argument("log_determinant")
     components = _argument("components")
     pulls_in_variance = _argument("pulls_in_variance")
     variance = _argument("variance")
@@ -81,8 +104,10 @@ class Analysis:
         statistic: StatisticLike = "cnp",
         *,
         dim: Dims = None,
+        covariance: Any = None,
         components: Dims = None,
         pulls_in_variance: bool = True,
+        log_determinant: bool = False,
         variance: Any = None,
         skip_empty: bool = False,
     ) -> None:
@@ -94,40 +119,49 @@ class Analysis:
         trace = Trace(model._function, model._layout, model._layout.free)
         self._build(
             trace,
+            None,
             model=model,
             data=data,
             statistic=statistic,
             dim=dim,
+            covariance=covariance,
             components=components,
             pulls_in_variance=pulls_in_variance,
+            log_determinant=log_determinant,
             variance=variance,
             skip_empty=skip_empty,
         )
-        if trace.recording.escape is not None:
-            warnings.warn(
-                f"The prediction cannot be traced: {trace.recording.escape}. It will be "
-                "fitted by finite differences, which is much slower. To keep the rest "
-                "exact, wrap that step in cnp.opaque.",
-                TracingWarning,
-                stacklevel=2,
-            )
+        _warn_of_escape(trace, stacklevel=3)
 
-    def _build(self, trace: Trace, **arguments: Any) -> None:
+    def _build(
+        self, trace: Trace, recorded: CovarianceRecord | None, **arguments: Any
+    ) -> None:
         for name in ("dim", "components"):
             if isinstance(arguments[name], Iterator | KeysView):
                 arguments[name] = tuple(arguments[name])
         self._arguments: dict[str, Any] = _snapshot(arguments)
         data = named_data(self._arguments["data"], self._arguments["variance"])
         names = list(named_predictions(trace.recording.result, data))
-        channels = make_channels(data, names, self.statistic, self.skip_empty)
+        channels = make_channels(
+            data,
+            names,
+            self.statistic,
+            self.skip_empty,
+            covered=self.covariance is not None,
+        )
         construction = Construction(
             data,
             channels,
             kept_dims(self.dim, (channel.observed for channel in channels)),
             dimension_names(self.components),
             self.pulls_in_variance,
+            self.log_determinant,
         )
-        self._problem = Problem(trace, construction)
+        if recorded is None or recorded.names != names:
+            recorded = CovarianceRecord(self.covariance, names, trace)
+            _warn_of_escape(recorded.trace, stacklevel=4)
+        self._problem = Problem(trace, recorded, construction)
+        self._require_definite()
         for comparison in self._problem.comparisons:
             if bins := comparison.bins_with_skipped_nan():
                 warnings.warn(
@@ -149,8 +183,42 @@ class Analysis:
         if arguments["model"] is not self.model:
             return Analysis(**arguments)
         changed = object.__new__(Analysis)
-        changed._build(self._problem.trace, **arguments)
+        recorded = None if "covariance" in changes else self._problem.covariance
+        changed._build(self._problem.trace, recorded, **arguments)
         return changed
+
+    def linearised(
+        self, *names: str, at: Mapping[str, Any] | None = None, fractional: bool = False
+    ) -> "Analysis":
+        """A copy in which pulls, by default all, are a covariance, and are held fixed.
+
+        The arguments are those of `Covariance.from_pulls`. If the prediction is linear
+        in the pulls, this fits as `pulls_in_variance=False` does.
+        """
+        model = self.model
+        added = Covariance.from_pulls(model, *names, at=at, fractional=fractional)
+        held = {
+            name: model.parameters[name]._holding(elements)
+            for name, elements in chosen_pulls(model._layout, names).items()
+        }
+        return self.replace(
+            model=Model(model._function, **{**model.parameters, **held}),
+            covariance=with_added(self.covariance, added, self._problem.covariance),
+        )
+
+    def _require_definite(self) -> None:
+        """Refuse a matrix that is unusable at the start, and near it too."""
+        problem = self._problem
+        if problem.covariance_terms is not None:
+            lanes = next(problem.batches())[:_CHECKED_LANES]
+            start, near = problem.near_start()
+            flaws = problem.covariance_flaws(problem.evaluate(start, lanes))
+            again = (
+                problem.covariance_flaws(problem.evaluate(near, lanes)) if flaws else {}
+            )
+            for lane, flaw in again.items():
+                if flaw.fatal and lane in flaws:
+                    raise InvalidValueError(f"There is no chi-square: {flaw.text}.")
 
     def chi2(self, /, **values: Any) -> float | xr.DataArray:
         """The chi-square with its pulls, with any parameter not given at its own value.
@@ -170,14 +238,7 @@ class Analysis:
             x = np.where(
                 problem.scatter(named, lanes, False), x, problem.point(given, lanes)
             )
-            evaluation = problem.evaluate(x, lanes)
-            for node in problem.contributions:
-                totals[lanes] += evaluation[node].sum(axis=0)
-            for lane in np.flatnonzero(~np.isfinite(totals[lanes])):
-                if reason := problem.undefined_bin(
-                    evaluation, int(lane), nan_only=True
-                ):
-                    raise InvalidValueError(f"There is no chi-square: {reason}.")
+            totals[lanes] = chi_square_at(problem, x, lanes)
         result: float | xr.DataArray = problem.slices.labelled(totals, "chi2")
         return result
 
@@ -188,7 +249,9 @@ class Analysis:
         """
         problem, layout = self._problem, self.model._layout
         if problem.calls_user_code:
-            problem.trace.require_unchanged()
+            for trace in (problem.trace, problem.covariance.trace):
+                if trace is not None:
+                    trace.require_unchanged()
         free = layout.free.copy()
         centres = problem.by_lane(layout.centre)
         for name, values in given.items():
@@ -196,7 +259,8 @@ class Analysis:
             free[layout.places[name]][problem.placements[name].own[moved]] = True
         if np.array_equal(free, layout.free):
             return problem
-        return Problem(problem.trace.with_free(free), problem.construction)
+        trace = problem.trace.with_free(free)
+        return Problem(trace, problem.covariance.on(trace), problem.construction)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._arguments

@@ -1,35 +1,25 @@
-"""One variable of the data against its recorded prediction, as a term of the objective."""
+"""One variable of the data against its recorded prediction, with each lane's data."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cnptools.engine import linear, operations
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.gaps import touched_by_skips
-from cnptools.engine.graph import Constant, Elementwise, Input, Node, identity
-from cnptools.engine.objective import Term
-from cnptools.engine.operations import Shaped
-from cnptools.engine.tracer import Traced, recorded
+from cnptools.engine.graph import Node
+from cnptools.engine.tracer import Traced, kept_apart
 from cnptools.errors import InvalidValueError
 from cnptools.model.slices import Slices
 from cnptools.spectra.labels import (
     blank,
-    element_name,
     labelled_like,
     listing,
     spread_over,
 )
 from cnptools.stats.channels import Channel
-
-
-def kept_apart(array: Shaped) -> Node:
-    """The node of a full-sized vector that no formula is folded into."""
-    if isinstance(array.node, Constant):
-        return Constant(linear.spread(array.node, array.size))
-    return Elementwise(identity, [array.node])
+from cnptools.stats.records import ChannelRecord
 
 
 def labelled_prediction(prediction: Any, channel: Channel) -> xr.DataArray:
@@ -55,6 +45,7 @@ class Comparison:
         components: Sequence[Hashable],
         slices: Slices,
         recorded_dims: Sequence[Hashable],
+        probe: Callable[[Node], Floats],
     ) -> None:
         self.channel = channel
         observed = channel.observed
@@ -75,41 +66,46 @@ class Comparison:
         if own_components:
             self._parts = blank([observed, prediction], [*dims, *own_components])
 
-        self.components: Node | None = None
         parts = self._matched(prediction)
+        self.components: Node | None = None
         if own_components:
             self.components = kept_apart(parts)
             self.component_placement = slices.place(self._parts, "the components")
-        expected = self._summed(parts)
-        variance_from = (
-            expected if nominal is None else self._summed(self._matched(nominal))
-        )
-
-        self._observed, self._given, used = (Input(self.bins.size) for _ in range(3))
-        self.term = Term(self._formula, expected, variance_from, self._observed, used)
         self.used = self.placement.by_lane(observed.copy(deep=False, data=channel.used))
+        present = np.zeros(self.bins.size, dtype=bool)
+        present[self.placement.own[self.used]] = True
+        self.record = ChannelRecord(
+            channel,
+            self.bins,
+            self._parts.copy(deep=False, data=parts),
+            present,
+            None if nominal is None else self._matched(nominal),
+            probe,
+        )
         self._data: dict[Node, Floats] = {
             node: np.where(self.used, self.placement.by_lane(array), 1.0)
             for node, array in (
-                (self._observed, observed),
-                (self._given, channel.variance),
+                (self.record.observed, observed),
+                (self.record.given, channel.variance),
             )
             if array is not None
-            and (node is self._observed or not channel.statistic.counts)
+            and (node is self.record.observed or not channel.statistic.counts)
         }
 
-    def _matched(self, prediction: xr.DataArray) -> Shaped:
+    def _matched(self, prediction: xr.DataArray) -> Any:
         names = (f"the prediction of {self.channel.name!r}", "the data")
-        return recorded(spread_over(prediction, self._parts, names))
+        return spread_over(prediction, self._parts, names)
 
-    def _summed(self, parts: Shaped) -> Node:
-        return kept_apart(
-            operations.total(parts, range(self.bins.ndim, self._parts.ndim))
-        )
-
-    def _formula(self, expected: Any, nominal: Any) -> Any:
-        observed, given = Traced.flat(self._observed), Traced.flat(self._given)
-        return self.channel.terms(observed, expected, nominal, given)
+    def pooled_inputs(self) -> dict[Node, Floats]:
+        """One lane that has every present bin, with the data of some lane that uses it."""
+        inputs: dict[Node, Floats] = {
+            node: np.ones((self.bins.size, 1)) for node in self._data
+        }
+        for node, values in self._data.items():
+            inputs[node][self.placement.own[self.used], 0] = values[self.used]
+        return inputs | {
+            self.record.used: self.record.present[:, None].astype(np.float64)
+        }
 
     def inputs(self, lanes: Indices) -> dict[Node, Floats]:
         """The data of some lanes. A bin that is left out holds a harmless 1."""
@@ -117,21 +113,13 @@ class Comparison:
         inputs = {
             node: scatter(values, lanes, 1.0) for node, values in self._data.items()
         }
-        inputs[self.term.used] = scatter(self.used, lanes, False).astype(np.float64)
+        inputs[self.record.used] = scatter(self.used, lanes, False).astype(np.float64)
         return inputs
 
     def bins_with_skipped_nan(self) -> str | None:
         """Name the used bins for which a reduction skipped NaN in the user's arrays."""
-        touched = touched_by_skips(self.term.prediction)
+        touched = touched_by_skips(self.record.expected)
         if not touched.any():
             return None
-        used = np.unique(self.placement.own[self.used])
-        return (
-            listing(bins, self.name_of, most=3)
-            if (bins := used[touched[used]].tolist())
-            else None
-        )
-
-    def name_of(self, position: int) -> str:
-        """The name and labels of a bin of the record."""
-        return element_name(self.channel.name, self.bins, position)
+        bins = np.flatnonzero(touched & self.record.present).tolist()
+        return listing(bins, self.record.name_of, most=3) if bins else None

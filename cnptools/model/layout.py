@@ -1,5 +1,6 @@
 """All elements of all parameters, laid end to end in one flat vector."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -40,6 +41,12 @@ class Layout:
     def _flat(self, attribute: Callable[[Parameter], Floats]) -> Floats:
         parts = [attribute(each).ravel() for each in self.parameters.values()]
         return np.concatenate([np.zeros(0), *parts])
+
+    def centred_at(self, centre: Floats) -> "Layout":
+        """The same with other values."""
+        other = copy.copy(self)
+        other.centre = centre
+        return other
 
     def arrays(self, values: Floats) -> dict[str, xr.DataArray]:
         """Cut a flat vector into fresh labelled arrays."""

@@ -1,7 +1,7 @@
 """A model: a prediction function and its parameters."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -11,11 +11,13 @@ import xarray as xr
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.layout import Layout
+from cnptools.model.linearising import linearised
 from cnptools.model.parameter import Parameter
 from cnptools.spectra.axes import variance_name
 from cnptools.spectra.joins import strict_joins
 from cnptools.spectra.labels import as_floats, gathered, labels_of, listing
 from cnptools.stats.channels import DEFAULT_NAME
+from cnptools.stats.covariances.sources import Source
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -71,6 +73,12 @@ class Model:
                 for name in named
             }
         )
+
+    def _linearised(
+        self, names: Sequence[str], at: Mapping[str, Any], fractional: bool
+    ) -> Source:
+        """For `Covariance.from_pulls`, whose package does not know models."""
+        return linearised(self._function, self._layout, names, at, fractional)
 
     def __repr__(self) -> str:
         shown = [f"{name}={parameter}" for name, parameter in self.parameters.items()]

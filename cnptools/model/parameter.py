@@ -1,5 +1,6 @@
 """A parameter: its dimensions, start, bounds and pull."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array
 
-from cnptools.engine.arrays import Floats
+from cnptools.engine.arrays import Floats, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.pulls import correlated_whitening, independent_whitening
 from cnptools.spectra.labels import as_floats, blank, refuse, reordered, spread_over
@@ -84,6 +85,13 @@ class Parameter:
     def fixed(self) -> xr.DataArray:
         """Whether each element is fixed."""
         return self._labelled(self._fixed) == 1
+
+    def _holding(self, elements: Mask) -> "Parameter":
+        """A copy in which some more elements are fixed."""
+        other = copy.copy(self)
+        held = np.where(elements.reshape(self._fixed.shape), 1.0, self._fixed)
+        vars(other).update(_fixed=held)
+        return other
 
     def _labelled(self, values: Floats) -> xr.DataArray:
         return self.value.copy(data=values.copy())

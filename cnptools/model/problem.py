@@ -1,26 +1,27 @@
 """An analysis as flat arrays: the objective, and the inputs of each lane."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cnptools.engine import linear
-from cnptools.engine.arrays import Floats, Indices, Mask, filled
+from cnptools.engine.arrays import Floats, Indices, Mask, batches, filled
 from cnptools.engine.graph import Constant, Evaluation, Input, Node, Opaque, ordered
-from cnptools.engine.objective import Objective, Term
-from cnptools.engine.operations import Shaped
+from cnptools.engine.objective import Objective
+from cnptools.engine.terms import ChiSquare, Term
+from cnptools.engine.tracer import kept_apart, viewed
 from cnptools.errors import InvalidValueError
-from cnptools.model.comparison import Comparison, kept_apart, labelled_prediction
+from cnptools.model.comparison import Comparison, labelled_prediction
+from cnptools.model.covariances import CovarianceRecord
 from cnptools.model.slices import Slices
 from cnptools.model.tracing import Trace
 from cnptools.spectra.labels import gathered, listing, refuse
-from cnptools.stats.channels import Channel, named_predictions
+from cnptools.stats.channels import Channel, named_predictions, require_components
+from cnptools.stats.covariances.checks import CheckedTerms, MatrixFlaw, record_terms
 
-# A batch holds about this many numbers at a time, so that it stays in the cache.
-_BATCH_NUMBERS = 4_000_000
 _RESERVED = (
     "parameter",
     "parameter_2",
@@ -41,6 +42,7 @@ class Construction:
     kept: Sequence[Hashable]
     components: Sequence[Hashable]
     pulls_in_variance: bool
+    log_determinant: bool
 
 
 class Problem:
@@ -49,8 +51,17 @@ class Problem:
     Values of parameters come "by lane": for each name, (lanes, own elements).
     """
 
-    def __init__(self, trace: Trace, construction: Construction) -> None:
+    def __init__(
+        self,
+        trace: Trace,
+        covariance: CovarianceRecord,
+        construction: Construction,
+        *,
+        fold: bool = False,
+    ) -> None:
+        """With `fold`, no covariance becomes pulls that could be a matrix."""
         self.trace, self.layout, self.construction = trace, trace.layout, construction
+        self.covariance = covariance
         channels = construction.channels
         self.slices = Slices([each.observed for each in channels], construction.kept)
         self.placements = {
@@ -64,7 +75,35 @@ class Problem:
             for name, parameter in self.layout.parameters.items()
             if parameter._whitening is not None
         }
-        self.terms = [*(each.term for each in self.comparisons), *self.pulls.values()]
+        records = [each.record for each in self.comparisons]
+        self.covariance_terms: CheckedTerms | None = None
+        if covariance.sources or construction.log_determinant:
+            self.covariance_terms = record_terms(
+                records,
+                covariance.sources,
+                construction.kept,
+                construction.log_determinant,
+                self._samples,
+                fold=fold,
+            )
+            of_bins = self.covariance_terms.chi_square
+        else:
+            iterated = [node for record in records for node in record.iterated]
+            of_bins = ChiSquare([r.plain_term() for r in records], iterated=iterated)
+        self.chi_square = replace(of_bins, terms=[*of_bins.terms, *self.pulls.values()])
+
+    def near_start(self) -> list[Floats]:
+        """The variables at their start, and at a generic point near it."""
+        flats = self.layout.centre, self.trace.generic_values()
+        return [flat[self.trace.free, None] for flat in flats]
+
+    def _samples(self, terms: CheckedTerms) -> list[Evaluation]:
+        """Evaluate the bins of all lanes as one, at the start and near it."""
+        data = {n: v for c in self.comparisons for n, v in c.pooled_inputs().items()}
+        node = self.trace.variables.node
+        return [
+            terms.chi_square.unshifted({**data, node: x}) for x in self.near_start()
+        ]
 
     def _comparisons(self) -> list[Comparison]:
         data, channels = self.construction.data, self.construction.channels
@@ -73,15 +112,9 @@ class Problem:
         predictions = [
             labelled_prediction(results[each.name], each) for each in channels
         ]
-        for dim in components:
-            if any(dim in each.observed.dims for each in channels) or not any(
-                dim in each.dims for each in predictions
-            ):
-                raise InvalidValueError(
-                    f"`components` names {dim!r}. It must be a dimension that a "
-                    "prediction has and the data lack."
-                )
+        require_components(components, predictions, [c.observed for c in channels])
         values = [each.value for each in self.layout.parameters.values()]
+        values += [a for s in self.covariance.sources for a in s.bins.labels.values()]
         recorded_dims = [dim for each in (*predictions, *values) for dim in each.dims]
         frozen = not self.construction.pulls_in_variance and self.layout.pulled.any()
         comparisons = []
@@ -92,7 +125,13 @@ class Problem:
                 nominal = labelled_prediction(at_centres[channel.name], channel)
             comparisons.append(
                 Comparison(
-                    channel, prediction, nominal, components, self.slices, recorded_dims
+                    channel,
+                    prediction,
+                    nominal,
+                    components,
+                    self.slices,
+                    recorded_dims,
+                    self.trace.probe,
                 )
             )
         return comparisons
@@ -110,7 +149,7 @@ class Problem:
         centre = np.nan_to_num(self.layout.centre[self.layout.places[name]])
         value = self.trace.parameter(name, self.trace.free).node
         pulls = linear.combine([(whitening, value)], -(whitening @ centre))
-        node = kept_apart(Shaped(pulls, (size,)))
+        node = kept_apart(viewed(pulls, (size,)))
         return Term(
             lambda pull, _: np.square(pull), node, node, Constant(0), Input(size)
         )
@@ -137,27 +176,17 @@ class Problem:
     @cached_property
     def calls_user_code(self) -> bool:
         """Whether evaluating the record calls a function of the user's."""
-        nodes = ordered(each.term.prediction for each in self.comparisons)
+        nodes = ordered(self.chi_square.contributions)
         return any(isinstance(node, Opaque) for node in nodes)
 
     @cached_property
     def objective(self) -> Objective:
         """The objective with its derivatives, which only a fit needs."""
-        return Objective(self.trace.variables, self.terms)
-
-    @cached_property
-    def contributions(self) -> list[Node]:
-        """For each term, the node of what each of its elements adds to the chi-square."""
-        return [term.record(term.prediction, term.nominal) for term in self.terms]
+        return Objective(self.trace.variables, self.chi_square)
 
     def batches(self, numbers_per_lane: int | None = None) -> Iterator[Indices]:
         """The lanes, in batches of a good size."""
-        size = numbers_per_lane or sum(
-            node.size for node in ordered(self.contributions)
-        )
-        step = max(_BATCH_NUMBERS // size, 1)
-        for first in range(0, self.slices.count, step):
-            yield np.arange(first, min(first + step, self.slices.count))
+        return batches(self.slices.count, numbers_per_lane or self.chi_square.lane_size)
 
     def inputs(self, lanes: Indices) -> dict[Node, Floats]:
         """The data of some lanes."""
@@ -221,18 +250,32 @@ class Problem:
         return owned
 
     def evaluate(self, x: Floats, lanes: Indices) -> Evaluation:
-        return Evaluation({**self.inputs(lanes), self.trace.variables.node: x})
+        """Evaluate at values of the parameters, with no shifts for covariances."""
+        data = {**self.inputs(lanes), self.trace.variables.node: x}
+        return self.chi_square.unshifted(data)
+
+    def covariance_flaws(self, values: Evaluation) -> dict[int, MatrixFlaw]:
+        """The gravest flaw in the matrices of each lane that has any."""
+        found: dict[int, MatrixFlaw] = {}
+        terms = self.covariance_terms
+        for lane, flaw in () if terms is None else terms.flaws(values):
+            if lane not in found or flaw.fatal > found[lane].fatal:
+                found[int(lane)] = flaw
+        return found
 
     def undefined_bin(
         self, values: Evaluation, lane: int, *, nan_only: bool
     ) -> str | None:
         """Explain the first bin of one lane whose term is not finite, if there is one."""
-        for comparison, node in zip(self.comparisons, self.contributions, strict=False):
-            term = comparison.term
+        if flaw := self.covariance_flaws(values).get(lane):
+            return flaw.text if flaw.fatal or not nan_only else None
+        for comparison, term in zip(
+            self.comparisons, self.chi_square.terms, strict=False
+        ):
             terms, used, expected, nominal, observed = (
                 filled(values[each], term.used.size, values.lanes)[:, lane]
                 for each in (
-                    node,
+                    term.contribution,
                     term.used,
                     term.prediction,
                     term.nominal,
@@ -244,7 +287,7 @@ class Problem:
             if wrong.any():
                 first = int(np.argmax(wrong))
                 count = f" and {wrong.sum() - 1} more" if wrong.sum() > 1 else ""
-                where = f"{comparison.name_of(first)}{count}"
+                where = f"{comparison.record.name_of(first)}{count}"
                 if undefined[first]:
                     return f"the prediction is NaN in {where}"
                 return (

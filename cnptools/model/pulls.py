@@ -13,17 +13,14 @@ from scipy.sparse import csr_array
 from cnptools.engine.arrays import EPSILON, Floats, Indices
 from cnptools.engine.linear import diagonal
 from cnptools.errors import InvalidValueError
-from cnptools.spectra.axes import bound_names, paired_name
 from cnptools.spectra.labels import (
     as_floats,
     element_name,
-    listing,
     refuse,
     spread_over,
 )
+from cnptools.stats.matrices import check_blocks, correlations, paired_blocks
 
-# In units of correlation. It lets pass a matrix that was stored in single precision.
-_ASYMMETRY = 1e-6
 _NAME = "the parameter"
 
 
@@ -74,63 +71,31 @@ def _blocks(covariance: Any, centre: xr.DataArray) -> tuple[Floats, Indices]:
                 f"{centre.size} × {centre.size}, not of shape {matrix.shape}."
             )
         return matrix.values[None], positions.values.reshape(1, -1)
-    paired = [dim for dim in centre.dims if {dim, paired_name(dim)} <= set(matrix.dims)]
-    if not paired:
-        raise InvalidValueError(
-            f"The covariance has the dimensions {listing(matrix.dims)}, and the parameter "
-            f"{listing(centre.dims)}. Name its two sides like 'energy' and 'energy_2'."
-        )
-    positions = positions.transpose(..., *paired)
-    size = int(np.prod([centre.sizes[dim] for dim in paired]))
-    sides = {paired_name(dim): centre.sizes[dim] for dim in paired}
-    grid = positions.expand_dims(
-        sides, axis=range(centre.ndim, centre.ndim + len(sides))
-    )
-    for dim in paired:
-        second = paired_name(dim)
-        if second not in matrix.indexes and dim in matrix.indexes:
-            # The second side of a square matrix runs like the first.
-            matrix = _second_side_like(matrix, dim, matrix)
-        grid = _second_side_like(grid, dim, centre)
-    values = spread_over(matrix, grid, ("the covariance", _NAME))
-    return values.reshape(-1, size, size), positions.values.reshape(-1, size)
-
-
-def _second_side_like(
-    matrix: xr.DataArray, dim: Any, source: xr.DataArray
-) -> xr.DataArray:
-    second = paired_name(dim)
-    if matrix.sizes[second] != matrix.sizes[dim]:
-        raise InvalidValueError(
-            f"The covariance is not square along {dim!r} and {second!r}."
-        )
-    names = zip((dim, *bound_names(dim)), (second, *bound_names(second)), strict=True)
-    return matrix.assign_coords(
-        {
-            new: (second, source[old].values)
-            for old, new in names
-            if old in source.coords
-        }
-    )
+    labels, blocks = paired_blocks(matrix, "The covariance")
+    positions = positions.transpose(..., *(d for d in labels.dims if d in centre.dims))
+    rows = labels.copy(data=np.arange(labels.size).reshape(labels.shape))
+    size = blocks.shape[-1]
+    found = spread_over(rows, positions, ("the covariance", _NAME)).reshape(-1, size)
+    block, place = np.divmod(found, size)
+    values = blocks[block[:, :, None], place[:, :, None], place[:, None, :]]
+    return values, positions.values.reshape(-1, size)
 
 
 def _whiten(
     block: Floats, members: Indices, centre: xr.DataArray
 ) -> tuple[Floats, Floats]:
+    def name_of(element: int) -> str:
+        return element_name(_NAME, centre, element)
+
     def complain(where: Any, complaint: str) -> None:
         if where.any():
-            pair = [
-                element_name(_NAME, centre, members[i]) for i in np.argwhere(where)[0]
-            ]
-            raise InvalidValueError(
-                f"The covariance at {' and '.join(pair)} {complaint}"
-            )
+            name = name_of(members[np.argmax(where)])
+            raise InvalidValueError(f"The covariance at {name} {complaint}")
 
-    complain(~np.isfinite(block), "is not a finite number.")
+    absent = check_blocks(block[None], members[None], name_of, "The covariance")
+    complain(absent, "is not a finite number.")
     complain(block.diagonal() <= 0, "has a variance that is not positive. Use `fixed`.")
-    widths = np.sqrt(block.diagonal())
-    correlation = block / widths / widths[:, None]
-    complain(np.abs(correlation - correlation.T) > _ASYMMETRY, "is not symmetric.")
+    correlation, widths = correlations(block)
     root, failure = lapack.dpotrf((correlation + correlation.T) / 2, lower=True)
     dependent = root.diagonal() ** 2 < 100 * len(block) * EPSILON
     if failure:

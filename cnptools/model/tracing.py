@@ -1,5 +1,6 @@
 """Running a prediction once on recording arrays, and checking the record."""
 
+import copy
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import xarray as xr
 from cnptools.engine import linear
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.differences import Variables
-from cnptools.engine.graph import Constant, Evaluation, Input
+from cnptools.engine.graph import Constant, Evaluation, Input, Node
 from cnptools.engine.operations import EscapeError, Shaped
 from cnptools.engine.tracer import Traced, recorded
 from cnptools.errors import InvalidTypeError, InvalidValueError
@@ -51,11 +52,32 @@ class Trace:
             layout.upper[free],
             np.where(layout.pulled[free], layout.sigma[free], guess),
         )
-        self._function = function
         # At the start many terms vanish, so a wrong record would not show there.
         self._probe = self.variables.generic_point(start[:, None])
-        self._at_probe = self._plain(free)
-        self.recording = self._record(free, self._at_probe)
+        self._begin(function, "prediction")
+
+    def _begin(self, function: Callable[..., Any], what: str) -> None:
+        self._function, self.what = function, what
+        self._at_probe = self._plain(self.free)
+        self.recording = self._record(self.free, self._at_probe)
+
+    def of(self, function: Callable[..., Any], what: str) -> "Trace":
+        """Record another function of the parameters, on the same variables."""
+        other = copy.copy(self)
+        vars(other).pop("at_centres", None)
+        other._begin(function, what)
+        return other
+
+    def generic_values(self, moving: Mask | None = None) -> Floats:
+        """The flat vector at a point near the start, where no value is special."""
+        moving = self.free if moving is None else moving
+        values = self.layout.centre.copy()
+        values[moving] = self._probe[moving[self.free], 0]
+        return values
+
+    def probe(self, node: Node) -> Floats:
+        """The values of a node at that point."""
+        return Evaluation({self.variables.node: self._probe})[node]
 
     @cached_property
     def at_centres(self) -> Recording:
@@ -77,8 +99,8 @@ class Trace:
             unchanged = False
         if not unchanged:
             raise InvalidValueError(
-                "The prediction gave two different results for the same parameters. It "
-                "must not draw random numbers or change arrays in place. If what it uses "
+                f"The {self.what} gave two different results for the same parameters. "
+                "It must not draw random numbers or change arrays in place. If what it uses "
                 "has changed since the analysis was made, make a new analysis."
             )
 
@@ -122,9 +144,8 @@ class Trace:
             return function(**arguments)
 
     def _plain(self, moving: Mask) -> dict[Any, Floats]:
-        values = self.layout.centre.copy()
-        values[moving] = self._probe[moving[self.free], 0]
-        result = _named(self._call(self._function, self.layout.arrays(values)))
+        arrays = self.layout.arrays(self.generic_values(moving))
+        result = _named(self._call(self._function, arrays))
         return {
             name: as_floats(array, "What `predict` returns").values
             for name, array in result.items()

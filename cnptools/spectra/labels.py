@@ -23,7 +23,12 @@ def listing(
     return f"{shown} and {rest} more" if rest > 0 else shown or "none"
 
 
-def span(values: Floats, form: str = "g") -> str:
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, for a message."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def span(values: Floats | Indices, form: str = "g") -> str:
     """The range of some numbers for a message, or the one number that they all are."""
     if not values.size:
         return ""
@@ -75,7 +80,7 @@ def _refuse_own_labels(value: Any, what: str) -> None:
     """Refuse what NumPy would take as an array, losing its labels or its bins."""
     if hasattr(type(value), "GetNbinsX") or hasattr(type(value), "variances"):
         raise InvalidTypeError(
-            f"{_capital(what)} is a histogram, of type {type(value).__name__}. Make it a "
+            f"{capital(what)} is a histogram, of type {type(value).__name__}. Make it a "
             "Dataset with cnp.from_hist, or read it with cnp.read_root."
         )
     if isinstance(value, pd.Series | pd.DataFrame) and not all(
@@ -83,7 +88,7 @@ def _refuse_own_labels(value: Any, what: str) -> None:
         for axis in value.axes
     ):
         raise InvalidTypeError(
-            f"{_capital(what)} is a pandas {type(value).__name__}, whose labels would be "
+            f"{capital(what)} is a pandas {type(value).__name__}, whose labels would be "
             "lost. Convert it with xr.DataArray(..., dims=...), naming its dimensions."
         )
 
@@ -94,7 +99,7 @@ def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.Dat
     data = np.asanyarray(value.values if isinstance(value, xr.DataArray) else value)
     if data.dtype.kind not in "biuf" or isinstance(value, Mapping):
         raise InvalidTypeError(
-            f"{_capital(what)} must be a DataArray or array of real numbers, but is a "
+            f"{capital(what)} must be a DataArray or array of real numbers, but is a "
             f"{type(value).__name__} of {data.dtype}."
         )
     floats = np.ma.filled(data.astype(np.float64), np.nan)
@@ -106,10 +111,10 @@ def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.Dat
 def labelled_like(data: Any, like: xr.DataArray, what: str) -> xr.DataArray:
     """Give a plain array the labels of another, which must have the same shape."""
     if data.ndim and not like.ndim:
-        raise InvalidValueError(f"{_capital(what)} must be one number, not an array.")
+        raise InvalidValueError(f"{capital(what)} must be one number, not an array.")
     if data.ndim and data.shape != like.shape:
         raise InvalidValueError(
-            f"{_capital(what)} is a plain array of shape {data.shape}, which does not "
+            f"{capital(what)} is a plain array of shape {data.shape}, which does not "
             f"say how it meets {dict(like.sizes)}. Make it a DataArray."
         )
     return like.copy(deep=False, data=data) if data.ndim else xr.DataArray(data)
@@ -126,12 +131,34 @@ def reordered(
     return array.isel(orders) if orders else array
 
 
+def selected(
+    array: xr.DataArray, like: xr.DataArray, names: tuple[str, str]
+) -> xr.DataArray:
+    """Drop the labels that the second array lacks. It must have none of its own."""
+    for dim in set(array.dims) & set(like.dims):
+        own, wanted = labels_of(array, dim), labels_of(like, dim)
+        if own is None or wanted is None or len(own) <= len(wanted):
+            continue
+        if not (own.is_unique and wanted.is_unique):
+            raise differing_labels(dim, own, wanted, names)
+        places = own.get_indexer(wanted)
+        if own.dtype.kind == wanted.dtype.kind == "f":
+            # Whether the nearest is the same up to rounding shows when they meet.
+            order = np.argsort(own.values)
+            nearest = order[own[order].get_indexer(wanted, method="nearest")]
+            places = np.where(places < 0, nearest, places)
+        if (places < 0).any() or len(set(places)) < len(places):
+            raise differing_labels(dim, own, wanted, names)
+        array = array.isel({dim: places})
+    return array
+
+
 def spread_over(array: xr.DataArray, like: xr.DataArray, names: tuple[str, str]) -> Any:
     """The data of an array, matched by label and broadcast to the shape of another."""
     extra = [dim for dim in array.dims if dim not in like.dims]
     if extra:
         raise InvalidValueError(
-            f"{_capital(names[0])} has the dimension {listing(extra)}, which {names[1]} "
+            f"{capital(names[0])} has the dimension {listing(extra)}, which {names[1]} "
             f"lacks: it has {listing(like.dims)}. Sum or select along it, or rename it."
         )
     variable = reordered(array, like, names).variable
@@ -154,7 +181,8 @@ def require_same_edges(
                 _order(first, second, dim, names)
 
 
-def _capital(text: str) -> str:
+def capital(text: str) -> str:
+    """Begin a sentence with some text, whose other letters stay as they are."""
     return text[:1].upper() + text[1:]
 
 
@@ -246,6 +274,14 @@ def blank(arrays: Sequence[xr.DataArray], dims: Sequence[Hashable]) -> xr.DataAr
         same.name, same.attrs = None, {}
         return same
     return xr.DataArray(zeros, coords, list(dims))
+
+
+def scalar_labels(array: xr.DataArray) -> xr.DataArray:
+    """A scalar with the labels that selections have left on an array."""
+    coords = array.coords.variables
+    return xr.DataArray(
+        0, {name: each for name, each in coords.items() if not each.ndim}
+    )
 
 
 def gathered(arrays: Mapping[str, xr.DataArray], fill: Any = np.nan) -> xr.Dataset:

@@ -23,9 +23,22 @@ def _poisson(observed: Any, expected: Any) -> Any:
     )
 
 
+def _cubic_neyman(observed: Any, expected: Any) -> Any:
+    excess = (expected - observed) / observed
+    terms = observed * np.square(excess) * (1 - 2 / 3 * excess)
+    return np.where(observed > 0, terms, 2 * expected)
+
+
+def _cubic_pearson(observed: Any, expected: Any) -> Any:
+    excess = (expected - observed) / observed
+    terms = observed * np.square(excess) * (observed / expected + excess / 3)
+    return np.where(observed > 0, terms, 2 * expected)
+
+
 def _cnp_variance(observed: Any, expected: Any) -> Any:
-    filled = (observed > 0) & (expected > 0)
-    return np.where(filled, 3 / (1 / observed + 2 / expected), expected / 2)
+    # This form has the right slope at a prediction of zero, which a covariance allows.
+    filled = (observed > 0) & (expected >= 0)
+    return np.where(filled, 3 * expected / (expected / observed + 2), expected / 2)
 
 
 def _neyman_variance(observed: Any, expected: Any) -> Any:
@@ -49,6 +62,13 @@ def _mighell_variance(observed: Any, expected: Any) -> Any:
 
 
 class _Gauss(Statistic):
+    _has_determinant = True
+
+    def _beside_determinant(self, observed: Any, variance: Any) -> Any:
+        # With these, a covariance of zero gives back each bin's own term.
+        empty = np.where((observed == 0) & (variance > 0), -np.log(variance), 0.0)
+        return self._normalised(empty, observed, 1.0)
+
     def _normalised(self, terms: Any, observed: Any, variance: Any) -> Any:
         # This is sqrt(M² + 1/4) − 1/2 without the cancellation at small M.
         best = observed * (observed / (np.sqrt(observed * observed + 0.25) + 0.5))
@@ -62,11 +82,18 @@ class _Mighell(Statistic):
 
 
 class _GivenVariance(Statistic):
+    _allows_no_variance = True
+
     def __post_init__(self) -> None:
         """It has neither function: the variance comes with the data."""
 
     def _variance(self, observed: Any, nominal: Any, given: Any) -> Any:
         return given
+
+
+class _NoVariance(_GivenVariance):
+    def _variance(self, observed: Any, nominal: Any, given: Any) -> Any:
+        return 0.0
 
 
 _POISSON_RULE = "2μ, the Poisson term (a variance of μ/2)"
@@ -75,6 +102,13 @@ GIVEN_VARIANCE = _GivenVariance(
     "given_variance",
     counts=False,
     description="(M − μ)² / V, with V given with the data",
+    empty_bins="no special rule",
+)
+
+NONE = _NoVariance(
+    "none",
+    counts=False,
+    description="no variance of its own, as the covariance is the total",
     empty_bins="no special rule",
 )
 
@@ -121,7 +155,27 @@ _ALL = (
         description="(M + min(M, 1) − μ)² / (M + 1)",
         empty_bins="μ², the value of the formula",
     ),
+    Statistic(
+        "cubic_neyman",
+        formula=_cubic_neyman,
+        description="(M − μ)²/M + 2 (M − μ)³ / (3 M²)",
+        empty_bins="2μ, the Poisson term",
+    ),
+    Statistic(
+        "cubic_pearson",
+        formula=_cubic_pearson,
+        description="(M − μ)²/μ − (M − μ)³ / (3 M²)",
+        empty_bins="2μ, the Poisson term",
+    ),
+    Statistic(
+        "iterated",
+        variance=_pearson_variance,
+        iterated=True,
+        description="(M − μ)² / V, with V = μ",
+        empty_bins="μ, the limit of the formula",
+    ),
     GIVEN_VARIANCE,
+    NONE,
 )
 
 BUILTIN: Mapping[str, Statistic] = MappingProxyType({each.name: each for each in _ALL})

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import as_floats, listing, refuse, reordered, spread_over
-from cnptools.stats.builtin import GIVEN_VARIANCE, resolve
+from cnptools.stats.builtin import GIVEN_VARIANCE, NONE, resolve
 from cnptools.stats.statistic import Statistic
 
 StatisticLike = str | Statistic | Mapping[str, str | Statistic]
@@ -84,8 +84,13 @@ def make_channels(
     names: Sequence[str],
     statistic: StatisticLike,
     skip_empty: bool,
+    *,
+    covered: bool,
 ) -> list[Channel]:
-    """Check the named variables, and pair each with its statistic."""
+    """Check the named variables, and pair each with its statistic.
+
+    If they are `covered` by a covariance, a bin may have no variance of its own.
+    """
     if isinstance(statistic, Mapping) and set(statistic) != set(names):
         raise UnknownNameError(
             f"Statistics are given for {listing(list(statistic))}, but the predicted "
@@ -97,6 +102,7 @@ def make_channels(
             data,
             resolve(statistic[name] if isinstance(statistic, Mapping) else statistic),
             skip_empty,
+            covered,
         )
         for name in names
     ]
@@ -108,8 +114,17 @@ def make_channels(
 
 
 def _channel(
-    name: str, data: Mapping[str, Any], statistic: Statistic, skip_empty: bool
+    name: str,
+    data: Mapping[str, Any],
+    statistic: Statistic,
+    skip_empty: bool,
+    covered: bool,
 ) -> Channel:
+    if statistic is NONE and not covered:
+        raise InvalidValueError(
+            "The statistic 'none' is for a `covariance` that is already the total. Give "
+            "one, or choose a statistic with a variance of its own, such as 'cnp'."
+        )
     observed = as_floats(data[name], f"The data {name!r}")
     if name in observed.coords or name in observed.dims:
         raise InvalidValueError(
@@ -130,7 +145,8 @@ def _channel(
             name,
             observed,
             f"is negative, but the statistic {statistic.name!r} is for counts. For "
-            "weighted or background-subtracted data, use statistic='given_variance'.",
+            "weighted or background-subtracted data, use statistic='given_variance', "
+            "or 'none' with a total covariance.",
         )
     variance = None
     if variance_name(name) in data:
@@ -149,8 +165,9 @@ def _channel(
         empty &= variance.values == 0
     used = np.asarray(~np.isnan(values) & ~(empty & skip_empty))
     if statistic is GIVEN_VARIANCE and variance is not None:
+        allowed = (variance.values > 0) | ((variance.values == 0) & covered)
         refuse(
-            used & ~(np.isfinite(variance.values) & (variance.values > 0)),
+            used & ~(np.isfinite(variance.values) & allowed),
             variance_name(name),
             observed,
             "is not a positive number. Leave the bin out by setting its data to NaN, or "
@@ -168,6 +185,22 @@ def dimension_names(dims: Dims) -> list[Hashable]:
         if isinstance(dims, Iterable) and not isinstance(dims, str)
         else [dims]
     )
+
+
+def require_components(
+    components: Iterable[Hashable],
+    predictions: Sequence[xr.DataArray],
+    data: Sequence[xr.DataArray],
+) -> None:
+    """Refuse `components` that are not dimensions of the predictions alone."""
+    for dim in components:
+        if any(dim in each.dims for each in data) or not any(
+            dim in each.dims for each in predictions
+        ):
+            raise InvalidValueError(
+                f"`components` names {dim!r}. It must be a dimension that a "
+                "prediction has and the data lack."
+            )
 
 
 def kept_dims(dim: Dims, arrays: Iterable[xr.DataArray]) -> list[Hashable]:

@@ -8,19 +8,24 @@ import xarray as xr
 from cnptools.spectra.joins import strict_joins
 from cnptools.spectra.labels import (
     as_floats,
+    blank,
     refuse,
-    reordered,
+    scalar_labels,
     spread_over,
 )
 from cnptools.stats.channels import (
     Channel,
     Dims,
     StatisticLike,
+    dimension_names,
     kept_dims,
     make_channels,
     named_data,
     named_predictions,
+    require_components,
 )
+from cnptools.stats.covariances.covariance import sources_of
+from cnptools.stats.covariances.evaluation import Evaluator
 
 
 def chi2(
@@ -29,6 +34,9 @@ def chi2(
     statistic: StatisticLike = "cnp",
     *,
     dim: Dims = None,
+    covariance: Any = None,
+    components: Dims = None,
+    log_determinant: bool = False,
     variance: Any = None,
     skip_empty: bool = False,
 ) -> xr.DataArray:
@@ -40,6 +48,10 @@ def chi2(
             Dataset, the chi-squares of the variables that it names are added.
         statistic: A name, a `Statistic`, or a mapping from variable to either.
         dim: The dimensions summed over, all by default. `()` gives each bin's term.
+        covariance: A `Covariance`, or a mapping from variables to these. It must not
+            correlate bins along a dimension that `dim` leaves.
+        components: Dimensions of the prediction to sum over before it meets the data.
+        log_determinant: Add ln det V, with V the total covariance.
         variance: For `"given_variance"`, the variances of data that are one array.
         skip_empty: Leave out the bins with no counts.
 
@@ -51,31 +63,56 @@ def chi2(
         observed = as_floats(observed, "The data", expected)
     data = named_data(observed, variance)
     predictions = named_predictions(expected, data)
-    channels = make_channels(data, list(predictions), statistic, skip_empty)
+    channels = make_channels(
+        data, list(predictions), statistic, skip_empty, covered=covariance is not None
+    )
     arrays = [
         as_floats(
             predictions[each.name], f"The prediction of {each.name!r}", each.observed
         )
         for each in channels
     ]
-    kept = kept_dims(dim, [*(each.observed for each in channels), *arrays])
-    parts = [_summed(*pair, kept) for pair in zip(channels, arrays, strict=True)]
+    summed = dimension_names(components)
+    observations = [each.observed for each in channels]
+    require_components(summed, arrays, observations)
+    kept = [d for d in kept_dims(dim, [*observations, *arrays]) if d not in summed]
+    arrays = [
+        _spread(*pair, kept, summed) for pair in zip(channels, arrays, strict=True)
+    ]
+    terms = [_terms(*pair, summed) for pair in zip(channels, arrays, strict=True)]
+    if covariance is not None or log_determinant:
+        sources = sources_of(covariance, predictions)
+        terms = Evaluator(
+            channels, arrays, summed, kept, sources, log_determinant
+        ).terms()
+    parts = [
+        each.sum([d for d in each.dims if d not in kept], skipna=False)
+        for each in terms
+    ]
     with strict_joins():
         return sum(parts[1:], parts[0]).transpose(*kept).rename("chi2")
 
 
-def _summed(channel: Channel, expected: xr.DataArray, kept: list[Any]) -> xr.DataArray:
-    names = (f"the prediction of {channel.name!r}", "the data")
-    expected = reordered(expected, channel.observed, names)
+def _spread(
+    channel: Channel, expected: xr.DataArray, kept: list[Any], components: list[Any]
+) -> xr.DataArray:
+    """The prediction over its own kept dimensions, the data's, and its components."""
+    observed = channel.observed
     # A dimension of the prediction alone is fine if it is kept: a scan, say.
-    extra = [
-        dim for dim in expected.dims if dim in kept and dim not in channel.observed.dims
-    ]
-    grid = channel.observed.expand_dims({dim: expected.sizes[dim] for dim in extra})
-    grid = grid.assign_coords(
-        {dim: expected[dim].variable for dim in extra if dim in expected.coords}
-    )
-    values = spread_over(expected, grid, names)
+    extra = [dim for dim in expected.dims if dim in kept and dim not in observed.dims]
+    own = [dim for dim in expected.dims if dim in components]
+    grid = blank([observed, expected], [*extra, *observed.dims, *own])
+    grid = grid.assign_coords(scalar_labels(observed).coords)
+    names = (f"the prediction of {channel.name!r}", "the data")
+    return grid.copy(data=spread_over(expected, grid, names))
+
+
+def _terms(
+    channel: Channel, parts: xr.DataArray, components: list[Any]
+) -> xr.DataArray:
+    """Each bin's term without a covariance, once the prediction has been checked."""
+    grid = parts.sum([dim for dim in parts.dims if dim in components], skipna=False)
+    values = grid.values
     given = None if channel.variance is None else channel.variance.values
     with np.errstate(all="ignore"):
         terms = channel.terms(channel.observed.values, values, values, given)
@@ -86,11 +123,10 @@ def _summed(channel: Channel, expected: xr.DataArray, kept: list[Any]) -> xr.Dat
             "has a prediction that is not a finite number.",
         ),
         (
-            np.isinf(terms) & (values < 0),
+            np.isinf(terms) & (values < 0) & channel.statistic.counts,
             f"has a negative prediction, which {channel.statistic.name!r} does not allow.",
         ),
         (np.isnan(terms), f"makes the formula of {channel.statistic.name!r} NaN."),
     ):
         refuse(wrong, channel.name, grid, complaint)
-    summed = [dim for dim in grid.dims if dim not in kept]
-    return xr.DataArray(terms, grid.coords, grid.dims).sum(summed, skipna=False)
+    return grid.copy(data=terms)

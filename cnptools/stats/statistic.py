@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Statistic:
             chi-square is infinite, but an empty bin with no prediction adds 0.
         counts: Whether it is meant for counts. Then negative data are refused, and a
             `formula` is never used for a negative prediction.
+        iterated: Fit by iterated weighted least squares. The `variance` and any
+            covariance are held during each minimisation, and updated until they settle.
         description: The formula in words, for `FitResult.describe`.
         empty_bins: Likewise, its rule for empty bins.
 
@@ -44,8 +46,13 @@ class Statistic:
     formula: Formula | None = None
     variance: Formula | None = None
     counts: bool = True
+    iterated: bool = False
     description: str | None = None
     empty_bins: str | None = None
+
+    _has_determinant: ClassVar[bool] = False
+    # Whether a used bin may have no variance of its own, if a covariance gives it one.
+    _allows_no_variance: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         given = [each for each in (self.formula, self.variance) if each is not None]
@@ -53,6 +60,10 @@ class Statistic:
             raise InvalidTypeError(
                 "A Statistic takes a name and one function of (observed, expected): "
                 "Statistic('mine', formula=...) or Statistic('mine', variance=...)."
+            )
+        if self.iterated and self.variance is None:
+            raise InvalidValueError(
+                "Only a Statistic with a `variance` can be iterated."
             )
         inputs = Input(2), Input(2, np.ones(2))
         try:
@@ -101,6 +112,10 @@ class Statistic:
 
     def _normalised(self, terms: Any, observed: Any, variance: Any) -> Any:
         return terms
+
+    def _beside_determinant(self, observed: Any, variance: Any) -> Any:
+        """What each bin adds to rᵀV⁻¹r + ln det V, given its statistical variance."""
+        return 0.0
 
     @cached_property
     def _empty_line(self) -> tuple[float, float] | None:

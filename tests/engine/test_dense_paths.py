@@ -38,7 +38,7 @@ def smeared_analysis():
 
 def test_dense_derivatives_and_errors():
     analysis = smeared_analysis()
-    nodes = ordered(analysis._problem.contributions)
+    nodes = ordered(analysis._problem.chi_square.contributions)
     assert any(isinstance(node, Contraction) for node in nodes)
     result = cnp.fit(analysis)
     best = flattened(result.values)

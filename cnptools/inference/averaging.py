@@ -1,0 +1,73 @@
+"""The weighted average of Neyman's and Pearson's fits."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.inference.covariance import AveragedCovariance
+from cnptools.inference.fitting import fit, require_analysis
+from cnptools.inference.result import FitResult
+from cnptools.model.analysis import Analysis
+
+# Their biases are as −2 to 1, so these shares cancel them.
+_SHARES = {"neyman": 1 / 3, "pearson": 2 / 3}
+
+
+def fit_average(
+    analysis: Analysis,
+    *,
+    start: Mapping[str, Any] | None = None,
+    fix: Mapping[str, Any] | None = None,
+) -> FitResult:
+    """Fit with Neyman's and with Pearson's chi-square, and average the two as 1 to 2.
+
+    This is Redin's remedy for their biases. Values and covariances are averaged. The
+    prediction is that of the averaged values, and `chi2` is the CNP chi-square there,
+    which is the same average of the two. The analysis's own statistic is not used.
+    The arguments are those of `fit`.
+    """
+    require_analysis(analysis, "fit_average")
+    fits = {
+        name: fit(analysis.replace(statistic=name), start=start, fix=fix)._parts
+        for name in _SHARES
+    }
+    neyman, pearson = fits.values()
+    # As a step from one to the other, it leaves equal values exactly as they are.
+    values = pearson.values + _SHARES["neyman"] * (neyman.values - pearson.values)
+    valid = neyman.valid & pearson.valid
+    variances = sum(_SHARES[name] * each.errors**2 for name, each in fits.items())
+    message = np.vectorize("Neyman: {} Pearson: {}".format, otypes=[object])(
+        neyman.message, pearson.message
+    ).astype(str)
+    known = {str(name): each for name, each in values.items() if each.count()}
+    there = fit(analysis.replace(statistic="cnp"), fix=known)._parts
+    description = [
+        "The values and covariances are 1/3 of those of a Neyman fit, and 2/3 of those "
+        "of a Pearson fit. The chi-square is CNP's at the averaged values.",
+        *(
+            f"\nThe {name.title()} fit:\n{each.description}"
+            for name, each in fits.items()
+        ),
+    ]
+    return FitResult(
+        replace(
+            pearson,
+            values=values,
+            errors=variances**0.5,
+            at_bound=neyman.at_bound | pearson.at_bound,
+            prediction=there.prediction,
+            components=there.components,
+            chi2=there.chi2,
+            valid=valid,
+            message=valid.copy(data=message).rename("message")
+            if isinstance(valid, xr.DataArray)
+            else message.item(),
+            description="\n".join(description),
+            covariance=AveragedCovariance(
+                [(_SHARES[name], each.covariance) for name, each in fits.items()]
+            ),
+        )
+    )

@@ -1,0 +1,168 @@
+"""The `covariance` of an analysis, which may be a function of the parameters."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cnptools.engine.tracer import Traced
+from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.model.tracing import Trace
+from cnptools.spectra.joins import strict_joins
+from cnptools.spectra.labels import listing
+from cnptools.stats.covariances.covariance import Covariance, sources_of
+from cnptools.stats.covariances.sources import Source
+
+
+class CovarianceRecord:
+    """The sources of a covariance argument, with their numbers traced if they vary.
+
+    `takes` names the parameters that its functions take.
+    """
+
+    def __init__(self, argument: Any, names: Sequence[str], prediction: Trace) -> None:
+        self._argument, self.names = argument, names
+        self._layout = layout = prediction.layout
+        given = argument.values() if isinstance(argument, Mapping) else [argument]
+        known = list(layout.parameters)
+        takes = [_parameters_of(each, known) for each in given if callable(each)]
+        self.takes = list({name: None for own in takes for name in own})
+        self.trace: Trace | None = None
+        if not takes:
+            self.sources = sources_of(argument, names)
+        else:
+            with strict_joins(), np.errstate(all="ignore"):
+                self._first = _called(
+                    argument, names, layout.arrays(prediction.generic_values())
+                )
+            self.trace = prediction.of(self._numbers, "covariance")
+            numbers = self.trace.recording.result
+            self.sources = [
+                replace(
+                    source,
+                    values=numbers[index, "values"],
+                    weight=_scalar(numbers[index, "weight"]),
+                )
+                for index, source in enumerate(self._first)
+            ]
+        self._refuse_double_counting()
+
+    def on(self, prediction: Trace) -> "CovarianceRecord":
+        """Record it again, for another trace of the same model."""
+        if self.trace is not None:
+            self.trace.require_unchanged()
+        return CovarianceRecord(self._argument, self.names, prediction)
+
+    def _numbers(self, **parameters: Any) -> dict[Any, Any]:
+        try:
+            sources = _called(self._argument, self.names, parameters)
+        except InvalidValueError:
+            if any(isinstance(each.data, Traced) for each in parameters.values()):
+                raise
+            # It was valid at first, so this is a point for the solver to step back from.
+            sources = [
+                replace(each, values=each.values * np.nan) for each in self._first
+            ]
+        if len(sources) != len(self._first) or not all(
+            map(_alike, sources, self._first)
+        ):
+            raise InvalidValueError(
+                "The covariance function must always return a sum of the same kinds of "
+                "covariance, over the same bins."
+            )
+        return {
+            (index, part): getattr(source, part)
+            for index, source in enumerate(sources)
+            for part in ("values", "weight")
+        }
+
+    def _refuse_double_counting(self) -> None:
+        layout = self._layout
+        for name in {name for source in self.sources for name in source.pulls}:
+            if (
+                name in layout.places
+                and (layout.free & layout.pulled)[layout.places[name]].any()
+            ):
+                raise InvalidValueError(
+                    f"The pulls of {name!r} are in the covariance, and also free in the "
+                    "model, so they would count twice. Make the parameter fixed, or use "
+                    "Analysis.linearised, which does both."
+                )
+
+
+def _scalar(weight: Any) -> Any:
+    return weight if isinstance(weight, Traced) else float(weight)
+
+
+def _alike(one: Source, other: Source) -> bool:
+    """Whether the numbers of one source mean the same in the place of the other's."""
+    options = ("fractional", "shared", "independent", "hint")
+    return (
+        type(one) is type(other)
+        and one.values.shape == other.values.shape
+        and all(getattr(one, o, None) == getattr(other, o, None) for o in options)
+        and list(one.bins.labels) == list(other.bins.labels)
+        and all(
+            map(
+                lambda a, b: a.equals(b),
+                one.bins.labels.values(),
+                other.bins.labels.values(),
+            )
+        )
+    )
+
+
+def _parameters_of(function: Callable[..., Any], known: Sequence[str]) -> list[str]:
+    signature = inspect.signature(function)
+    kinds = {name: each.kind for name, each in signature.parameters.items()}
+    takes_all = inspect.Parameter.VAR_KEYWORD in kinds.values()
+    names = [name for name in known if takes_all or name in kinds]
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise InvalidTypeError(
+            f"The covariance function takes ({', '.join(kinds)}), and the model has the "
+            f"parameters {listing(known)}: {error}. It gets some of these, by name."
+        ) from None
+    return names
+
+
+class _Sum:
+    """A covariance function plus a covariance. Unlike a closure, it can be pickled."""
+
+    def __init__(
+        self, argument: Any, added: Covariance, record: CovarianceRecord
+    ) -> None:
+        self._argument, self._added, self._names = argument, added, record.names
+        self.__signature__ = inspect.Signature(
+            [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in record.takes]
+        )
+
+    def __call__(self, **parameters: Any) -> Covariance:
+        sources = _called(self._argument, self._names, parameters)
+        return Covariance._of(sources) + self._added
+
+
+def with_added(argument: Any, added: Covariance, record: CovarianceRecord) -> Any:
+    """A covariance argument, of which there is a record, with a further covariance."""
+    if record.trace is None:
+        return Covariance._of(record.sources) + added
+    return _Sum(argument, added, record)
+
+
+def _called(
+    argument: Any, names: Sequence[str], parameters: Mapping[str, Any]
+) -> list[Source]:
+    def call(each: Any) -> Any:
+        if not callable(each):
+            return each
+        own = _parameters_of(each, list(parameters))
+        if (result := each(**{name: parameters[name] for name in own})) is None:
+            raise InvalidTypeError("The covariance function must return a Covariance.")
+        return result
+
+    if isinstance(argument, Mapping):
+        return sources_of({key: call(each) for key, each in argument.items()}, names)
+    return sources_of(call(argument), names)

@@ -1,0 +1,104 @@
+"""Pulls as a covariance: the shift of each bin for one sigma of each pull."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.sparse import block_diag, csc_array, csr_array
+from scipy.sparse.linalg import inv
+
+from cnptools.engine.arrays import Floats, Mask, entry_rows
+from cnptools.engine.derivatives import jacobian_at_start
+from cnptools.engine.graph import value_at_start
+from cnptools.engine.linear import diagonal
+from cnptools.engine.tracer import kept_apart
+from cnptools.errors import InvalidValueError
+from cnptools.model.layout import Layout
+from cnptools.model.tracing import Trace
+from cnptools.spectra.labels import listing
+from cnptools.stats.covariances.sources import Shifts, by_variable, laid_out
+
+
+def chosen_pulls(layout: Layout, names: Sequence[str]) -> dict[str, Mask]:
+    """The free and pulled elements of the named parameters, by default of all."""
+    layout.check_names(dict.fromkeys(names), "The list of pulls")
+    moving = layout.free & layout.pulled
+    having = [name for name, place in layout.places.items() if moving[place].any()]
+    if not having or set(names) - set(having):
+        raise InvalidValueError(
+            f"Only free parameters with a pull can become a covariance. Those of this "
+            f"model are: {listing(having)}."
+        )
+    return {
+        name: moving[layout.places[name]]
+        for name in having
+        if name in (names or having)
+    }
+
+
+def linearised(
+    function: Callable[..., Any],
+    layout: Layout,
+    names: Sequence[str],
+    at: Mapping[str, Any],
+    fractional: bool,
+) -> Shifts:
+    """The covariance of a prediction from some pulls, at their centres."""
+    chosen = chosen_pulls(layout, names)
+    layout.check_names(at, "`at`")
+    free, centre = np.zeros_like(layout.free), layout.centre.copy()
+    for name, value in at.items():
+        given = layout.given(name, value, layout.parameters[name].value).ravel()
+        centre[layout.places[name]] = np.where(
+            np.isnan(given), centre[layout.places[name]], given
+        )
+    for name, moving in chosen.items():
+        free[layout.places[name]] = moving
+    # So `at` may be the values of a whole fit.
+    centre = np.where(free | ~layout.exists, layout.centre, centre)
+    trace = Trace(function, layout.centred_at(centre), free)
+    bins, table = laid_out(
+        by_variable(trace.recording.result, "The prediction"), "The predictions"
+    )
+    node = kept_apart(table)
+    nominal: Floats = value_at_start(node)
+    roots = [_root(layout, name, moving) for name, moving in chosen.items()]
+    shifts = csr_array(jacobian_at_start(node, trace.variables) @ block_diag(roots))
+    rows, absent = entry_rows(shifts.indptr), np.isnan(nominal)
+    values = np.where(absent[rows], 0.0, shifts.data)
+    bins.refuse(
+        np.bincount(rows, ~np.isfinite(values), bins.size),
+        "The prediction of {bins} has no finite derivative at the centres of the pulls.",
+    )
+    if fractional:
+        bins.refuse(
+            (nominal == 0) * np.bincount(rows, values != 0, bins.size),
+            "The covariance cannot be made fractional, since the prediction of {bins} "
+            "is zero but uncertain. Keep it absolute.",
+        )
+        values = values / np.where(values == 0, 1.0, nominal[rows])
+    return Shifts(
+        bins=bins,
+        absent=absent,
+        values=values,
+        rows=rows,
+        columns=shifts.indices.astype(np.int64),
+        fractional=fractional,
+        origin=f"the pulls of {listing(list(chosen))}, linearised",
+        pulls=tuple(chosen),
+    )
+
+
+def _root(layout: Layout, name: str, moving: Mask) -> csr_array:
+    """R with R Rᵀ the covariance of the moving elements, given the fixed ones."""
+    whitening = layout.parameters[name]._whitening
+    assert whitening is not None
+    own = whitening[:, np.flatnonzero(moving)]
+    precision = own.T @ own
+    if precision.nnz == precision.shape[0]:
+        return diagonal(precision.diagonal() ** -0.5)
+    if np.array_equal(np.diff(whitening.indptr) > 0, moving):
+        return csr_array(inv(csc_array(own[np.flatnonzero(moving)])))
+    triangle = np.linalg.qr(own.toarray(), mode="r")
+    return csr_array(solve_triangular(triangle, np.eye(len(triangle))))

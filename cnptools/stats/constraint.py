@@ -1,0 +1,246 @@
+"""Updating a prediction by the data of other bins."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.arrays import Floats, Indices, Mask
+from cnptools.engine.cholesky import Factors
+from cnptools.errors import InvalidValueError, UnknownNameError
+from cnptools.spectra.axes import content_names
+from cnptools.spectra.labels import listing, selected, spread_over
+from cnptools.stats.channels import (
+    Channel,
+    Dims,
+    StatisticLike,
+    dimension_names,
+    make_channels,
+    named_data,
+)
+from cnptools.stats.covariances.checks import explain
+from cnptools.stats.covariances.covariance import Covariance, sources_of
+from cnptools.stats.covariances.explicit import Explicit, as_given
+from cnptools.stats.covariances.sources import Matrices, by_variable
+from cnptools.stats.matrices import CORRELATION_ROUNDING
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Constraint:
+    """What the data of some bins say about the others. It is made by `constrain`.
+
+    `prediction` and `errors` are arrays or Datasets, as the prediction was. They lack
+    the variables whose bins were all given, and other given bins are NaN. The errors
+    and `covariance` are systematic, without the variance of a statistic.
+    """
+
+    prediction: Any
+    errors: Any
+    covariance: Covariance
+
+    def total(self, weights: Any = None) -> tuple[float, float]:
+        """The sum of the prediction and its error, by default over all the bins.
+
+        `weights` is an array of numbers or truth values, or a mapping from some
+        variables to these: `{"nue": ds.energy < 0.6}`.
+        """
+        explicit = Explicit(self.covariance._sources, self.prediction, ())
+        bins = explicit.bins
+        given = by_variable(1.0 if weights is None else weights, "The weight")
+        if unknown := [key for key in given if key and key not in bins.labels]:
+            raise UnknownNameError(
+                f"Weights are given for {listing(unknown, repr)}, but the constrained "
+                f"variables are {listing([key for key in bins.labels if key])}."
+            )
+        flat = np.zeros(bins.size)
+        for key, labels in bins.labels.items():
+            if (own := given.get(key, given.get(None))) is not None:
+                names = ("the weight", "the prediction")
+                flat[bins.places[key]] = spread_over(own, labels, names).ravel()
+        present = explicit.grid.present
+        bins.refuse(present & ~np.isfinite(flat), "The weight of {bins} is not finite.")
+        flat[~present] = 0.0
+        value = float(flat[present] @ explicit.expected[present])
+        return value, float(_root(explicit.variance_of_sum(flat)))
+
+    def __repr__(self) -> str:
+        value, error = self.total()
+        return f"<Constraint with a total of {value:.6g} ± {error:.3g}>"
+
+
+def constrain(
+    observed: Any,
+    expected: Any,
+    statistic: StatisticLike,
+    *,
+    covariance: Any,
+    components: Dims = None,
+    variance: Any = None,
+) -> Constraint:
+    """Condition a prediction on the data of some of its bins, X, to update the rest, Y.
+
+    With C the covariance and K = C_YX (C_XX + V)⁻¹, the prediction of Y moves by K times
+    the residual of X, and its covariance loses K C_XY.
+
+    Args:
+        observed: The data of X alone. Y is every variable or label that it lacks, and
+            every bin in which it is NaN.
+        expected: The prediction of both: a DataArray, a Dataset or a mapping.
+        statistic: Gives V, the variance of the data of X. Most analyses use
+            `"pearson"`, or `"none"` if the covariance holds it already.
+        covariance: A `Covariance`, or a mapping from variables to these.
+        components: Dimensions of the prediction to sum over.
+        variance: For `"given_variance"`, the variances of data that are one array.
+    """
+    data = named_data(observed, variance)
+    names = content_names(expected if isinstance(expected, Mapping) else data)
+    explicit = Explicit(
+        sources_of(covariance, names), expected, dimension_names(components)
+    )
+    bins = explicit.bins
+    if None in bins.labels and len(names) != 1:
+        raise InvalidValueError(
+            f"The prediction is one array, but the data hold {listing(names)}. Make it a "
+            "mapping such as {'on': ...}, or pass one variable as the data."
+        )
+    keys = dict(zip(names, bins.labels, strict=True))
+    chosen = [name for name in content_names(data) if name in keys]
+    if len(chosen) < len(content_names(data)):
+        raise UnknownNameError(
+            f"The data have {listing(content_names(data), repr)}, but the prediction has "
+            f"only {listing(names, repr)}. Pass just the data that constrain it."
+        )
+    if isinstance(statistic, Mapping):
+        statistic = {name: each for name, each in statistic.items() if name in chosen}
+    residuals, variances = np.full((2, bins.size), np.nan)
+    for channel in make_channels(data, chosen, statistic, False, covered=True):
+        place, labels = bins.places[keys[channel.name]], bins.labels[keys[channel.name]]
+        rows = place.start + _positions(channel, labels)
+        residuals[rows], variances[rows] = _compared(channel, explicit.expected[rows])
+        bins.refuse(
+            np.isin(np.arange(bins.size), rows) & ~explicit.grid.present,
+            "The prediction of {bins} is NaN, but there are data.",
+        )
+    given = ~np.isnan(residuals)
+    bins.refuse(
+        given & ~(variances >= 0),
+        "The prediction of {bins} is negative, which the statistic does not allow.",
+    )
+    rest = explicit.grid.present & ~given
+    if not (given.any() and rest.any()):
+        raise InvalidValueError(
+            "Some bins must have data, and some none. Pass only the data that constrain: "
+            "drop the other variables or labels, or set those bins to NaN."
+        )
+    return _conditioned(explicit, given, residuals, variances)
+
+
+def _positions(channel: Channel, labels: xr.DataArray) -> Indices:
+    """Where the used bins of the data lie among those of the prediction."""
+    observed = channel.observed
+    names = (f"the prediction of {channel.name!r}", "the data")
+    lacked: list[Hashable] = [dim for dim in labels.dims if dim not in observed.dims]
+    observed = observed.expand_dims([dim for dim in lacked if dim in observed.coords])
+    if extra := [dim for dim in observed.dims if dim not in labels.dims]:
+        raise InvalidValueError(
+            f"The data {channel.name!r} have the dimension {listing(extra)}, which the "
+            "prediction lacks. Broadcast the prediction along it."
+        )
+    positions = labels.copy(data=np.arange(labels.size).reshape(labels.shape))
+    found = spread_over(selected(positions, observed, names), observed, names)
+    return np.asarray(found.ravel()[channel.used.ravel()])
+
+
+def _compared(channel: Channel, expected: Floats) -> tuple[Floats, Floats]:
+    """The residuals and variances of the used bins."""
+    statistic, observed = channel.statistic, channel.observed.values[channel.used]
+    if statistic.formula is not None:
+        raise InvalidValueError(
+            f"A constraint needs a statistic with a variance, which {statistic.name!r} "
+            "lacks. Use 'pearson', whose variance is Poisson's."
+        )
+    given = None if channel.variance is None else channel.variance.values[channel.used]
+    with np.errstate(all="ignore"):
+        variances = statistic._variance(observed, expected, given)
+    return statistic._centre(observed) - expected, variances
+
+
+def _conditioned(
+    explicit: Explicit, given: Mask, residuals: Floats, variances: Floats
+) -> Constraint:
+    bins, rest = explicit.bins, explicit.grid.present & ~given
+    prediction, errors = np.full((2, bins.size), np.nan)
+    sources = []
+    for members in explicit.stacks():
+        # The given bins come first, so that blocks with as many can be stacked again.
+        members = np.take_along_axis(
+            members, np.argsort(~given[members], kind="stable"), 1
+        )
+        counts = given[members].sum(axis=1)
+        for count in np.unique(counts[counts < members.shape[1]]):
+            own = members[counts == count]
+            x, y = own[:, :count], own[:, count:]
+            matrices = explicit.matrices(own)
+            moves, remaining = np.zeros(y.shape), matrices[:, count:, count:]
+            if count:
+                factors = _factored(explicit, matrices, x, residuals, variances)
+                cross = factors.solve(matrices[None, :, :count, count:])[0].swapaxes(
+                    1, 2
+                )
+                moves = (cross @ factors.solve(residuals[x][None, ..., None])[0])[
+                    ..., 0
+                ]
+                remaining = remaining - cross @ cross.swapaxes(1, 2)
+            prediction[y] = explicit.expected[y] + moves
+            before, after = (
+                np.einsum("bii->bi", m)
+                for m in (matrices[:, count:, count:], remaining)
+            )
+            errors[y] = _root(after, before)
+            sources.append(
+                Matrices(
+                    bins=bins,
+                    absent=~rest,
+                    values=remaining,
+                    members=y,
+                    origin=f"a constraint by {given.sum()} other bins",
+                    pulls=explicit.pulls,
+                )
+            )
+    kept = [key for key, place in bins.places.items() if rest[place].any()]
+    updated, widths = (
+        as_given({key: each for key, each in bins.split(flat).items() if key in kept})
+        for flat in (prediction, errors)
+    )
+    return Constraint(updated, widths, Covariance._of(sources))
+
+
+def _factored(
+    explicit: Explicit,
+    matrices: Floats,
+    x: Indices,
+    residuals: Floats,
+    variances: Floats,
+) -> Factors:
+    size = x.shape[1]
+    totals = matrices[:, :size, :size] + variances[x][..., None] * np.eye(size)
+    # A bin with nothing observed, predicted or uncertain says nothing.
+    idle = ~totals.any(axis=2) & (residuals[x] == 0) & (explicit.expected[x] == 0)
+    totals += idle[..., None] * np.eye(size)
+    with np.errstate(all="ignore"):
+        factors = Factors(totals[None])
+    for block in np.flatnonzero(~factors.usable()[0]):
+        what = "the total covariance of the given bins"
+        raise InvalidValueError(
+            f"There is no constraint: {explain(explicit.bins, what, totals[block], x[block])}."
+        )
+    return factors
+
+
+def _root(variance: Any, scale: Any = 0.0) -> Any:
+    """A standard deviation. It is NaN if the variance is negative beyond rounding."""
+    rounded = (variance < 0) & (variance >= -CORRELATION_ROUNDING * scale)
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(np.where(rounded, 0.0, variance))

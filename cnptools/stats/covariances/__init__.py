@@ -1,0 +1,1 @@
+"""Covariances over bins: making them, placing them on the data, and their terms."""

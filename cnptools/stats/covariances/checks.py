@@ -1,0 +1,151 @@
+"""Whether the covariances of a chi-square are usable at a point, and why not."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, Indices, Mask, filled
+from cnptools.engine.graph import Evaluation
+from cnptools.engine.tracer import recorded
+from cnptools.spectra.labels import listing
+from cnptools.stats.covariances.sources import Bins, Source
+from cnptools.stats.covariances.terms import CovarianceTerms
+from cnptools.stats.matrices import CORRELATION_ROUNDING, correlations
+from cnptools.stats.records import ChannelRecord
+
+# Pulls lose this much precision when the rest of a bin's variance is this share of theirs.
+_LEAST_REST = 1e-9
+NO_MINIMUM = (
+    "There is no chi-square: no minimum was found over the shifts that stand for the "
+    "covariance. Check the prediction, or use a statistic with a variance, such as 'cnp'."
+)
+_REMEDY = (
+    "A systematic covariance may be singular, but not its sum with the statistic's "
+    "variance. Check the matrix and the statistic, or leave a bin out with NaN data"
+)
+
+
+@dataclass(frozen=True)
+class MatrixFlaw:
+    """Why a lane has no finite chi-square. If not `fatal`, it is rightly infinite."""
+
+    text: str
+    fatal: bool
+
+
+class CheckedTerms(CovarianceTerms):
+    """The terms, with the questions that need their values."""
+
+    def _at(self, values: Evaluation, array: Any) -> Floats:
+        return filled(values[recorded(array).node], self.grid.bins.size, values.lanes)
+
+    def _sound(self, values: Evaluation) -> Mask:
+        """The lanes in which no fault of the prediction explains a bad matrix."""
+        with np.errstate(all="ignore"):
+            good = np.isfinite(self._at(values, self.residual))
+            good &= self._at(values, self.statistical) >= 0
+        sound: Mask = (good | (self._at(values, self.used) == 0)).all(axis=0)
+        return sound
+
+    @cached_property
+    def _pulled_variances(self) -> Any:
+        return self.avoidable_pulls()
+
+    def needs_folding(self, values: Evaluation) -> bool:
+        """Whether pulls stand for a part without which the total would be singular."""
+        if self._pulled_variances is None:
+            return False
+        rest = self._at(values, self.alone).copy()
+        for block in self.totals:
+            factors = block.term.factors(values)
+            pivots = np.where(factors.usable()[..., None], factors.pivots, 0.0)
+            rest[block.members.ravel()] = pivots.reshape(len(pivots), -1).T
+        pulled = values[self._pulled_variances]
+        short = (rest < _LEAST_REST * pulled) & (pulled > 0)
+        return bool(
+            (short & (self._at(values, self.used) != 0) & self._sound(values)).any()
+        )
+
+    def flaws(self, values: Evaluation) -> Iterator[tuple[int, MatrixFlaw]]:
+        """Each matrix that is not positive definite, with its lane."""
+        sound = self._sound(values)
+        used = self._at(values, self.used) != 0
+        variances = self._at(values, self.alone)
+        alone = (self.touched & ~self.in_block & ~self.formula)[:, None]
+        excused = (self._at(values, self.idle) != 0) & (variances == 0)
+        for place, lane in np.argwhere(
+            alone & used & sound & ~(variances > 0) & ~excused
+        ):
+            matrix = variances[[[place]], lane]
+            yield lane, self._explain("the total", matrix, np.array([place]))
+        for what, blocks in (("the total", self.totals), ("the", self.constraints)):
+            for block in blocks:
+                unusable = ~block.term.factors(values).usable() & sound[:, None]
+                if unusable.any():
+                    matrices = block.term.matrices(values)
+                    for lane, which in np.argwhere(unusable):
+                        matrix = matrices[min(lane, len(matrices) - 1), which]
+                        yield lane, self._explain(what, matrix, block.members[which])
+
+    def _explain(self, what: str, matrix: Floats, members: Indices) -> MatrixFlaw:
+        flaw = explain(self.grid.bins, f"{what} covariance", matrix, members)
+        if what == "the":
+            return MatrixFlaw(
+                f"{flaw}. For a statistic without a variance, such as 'poisson', a "
+                "covariance that depends on parameters, or has a negative factor, must "
+                "be positive semi-definite by itself",
+                fatal=True,
+            )
+        empty = (matrix.diagonal() == 0) & ~matrix.any(axis=0)
+        counted = self._by_bin([each.statistic.counts for each in self.channels])
+        if empty.any() and counted[members[empty]].all():
+            return MatrixFlaw(f"{flaw}, as nothing is predicted there", fatal=False)
+        return MatrixFlaw(f"{flaw}. {_REMEDY}", fatal=True)
+
+
+def explain(bins: Bins, what: str, matrix: Floats, members: Indices) -> str:
+    """Say what keeps a matrix from being positive definite, and in which bins."""
+
+    def names(where: Any) -> str:
+        return listing(members[where].tolist(), bins.name_of, most=3)
+
+    variances = matrix.diagonal()
+    if (wrong := ~np.isfinite(matrix).all(axis=0)).any():
+        return f"{what} is not finite in {names(wrong)}"
+    if (variances < 0).any():
+        return (
+            f"{what} is not positive definite: it gives a negative variance to "
+            f"{names(variances < 0)}"
+        )
+    if (variances == 0).any():
+        return f"{what} is singular: it gives no variance to {names(variances == 0)}"
+    eigenvalues, vectors = np.linalg.eigh(correlations(matrix)[0])
+    shares = np.abs(vectors[:, 0])
+    mostly = names(
+        np.argsort(-shares, kind="stable")[: (shares > shares.max() / 4).sum()]
+    )
+    if eigenvalues[0] < -CORRELATION_ROUNDING:
+        return (
+            f"{what} is not positive definite: its correlations have the eigenvalue "
+            f"{eigenvalues[0]:.3g}, mostly in {mostly}"
+        )
+    return f"{what} is singular: it gives no variance to a combination of {mostly}"
+
+
+def record_terms(
+    records: Sequence[ChannelRecord],
+    sources: Sequence[Source],
+    kept: Sequence[Hashable],
+    log_determinant: bool,
+    samples: Callable[[CheckedTerms], Iterable[Evaluation]],
+    *,
+    fold: bool = False,
+) -> CheckedTerms:
+    """Record the terms, with low rank kept as pulls if that holds at some `samples`."""
+    terms = CheckedTerms(records, sources, kept, log_determinant, fold)
+    if terms.plan.pulled and any(map(terms.needs_folding, samples(terms))):
+        return CheckedTerms(records, sources, kept, log_determinant, fold=True)
+    return terms

@@ -1,0 +1,326 @@
+"""The covariance of the contents of bins."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.tracer import Traced
+from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
+from cnptools.spectra.labels import blank, listing
+from cnptools.stats.channels import Dims, dimension_names
+from cnptools.stats.covariances import makers
+from cnptools.stats.covariances.explicit import Explicit, as_given
+from cnptools.stats.covariances.sources import Source, numbers, require_flag
+from cnptools.stats.matrices import paired_array
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Covariance:
+    """A covariance between bins, which meets the data by label. It never changes.
+
+    It may have bins that the data lack or leave out, and may be singular. Covariances
+    add with `+`, and a number or a scalar parameter multiplies one.
+
+    Args:
+        matrix: A DataArray with paired dimensions, such as `energy` and `energy_2`.
+            Along any others, its own or the data's, the blocks are independent.
+        fractional: The matrix is in fractions of the prediction, which scales it at
+            every point of a fit.
+        shared: Dimensions of the data along which the blocks are fully correlated.
+        name: What messages and `FitResult.describe` call it.
+    """
+
+    _sources: tuple[Source, ...]
+
+    # NumPy then leaves `number * covariance` to us.
+    __array_ufunc__ = None
+
+    def __init__(
+        self,
+        matrix: xr.DataArray,
+        *,
+        fractional: bool = False,
+        shared: Dims = (),
+        name: str | None = None,
+    ) -> None:
+        options = _options("a matrix", fractional, name)
+        source = makers.from_labelled(matrix, _dims(shared), **options)
+        object.__setattr__(self, "_sources", (source,))
+
+    @classmethod
+    def _of(cls, sources: Iterable[Source]) -> "Covariance":
+        covariance = object.__new__(cls)
+        object.__setattr__(covariance, "_sources", tuple(sources))
+        return covariance
+
+    @classmethod
+    def from_matrix(
+        cls,
+        array: Any,
+        *,
+        over: Any,
+        fractional: bool = False,
+        shared: Dims = (),
+        name: str | None = None,
+    ) -> "Covariance":
+        """From a plain square array, whose rows are the bins of `over` in C order.
+
+        `over` is an array, a list of coordinates, or a Dataset or mapping, whose
+        variables follow each other. The array may have rows for its NaN bins, or not.
+        """
+        options = _options("a matrix", fractional, name)
+        return cls._of(
+            [makers.from_plain(array, over, shared=_dims(shared), **options)]
+        )
+
+    @classmethod
+    def from_sigmas(
+        cls,
+        sigma: Any,
+        correlation: Any = None,
+        *,
+        fractional: bool = False,
+        shared: Dims = (),
+        name: str | None = None,
+    ) -> "Covariance":
+        """From standard deviations: a number, an array, or a mapping by variable.
+
+        `correlation` is a DataArray with paired dimensions, a plain square array over
+        all the deviations, or one number for any two of them. By default there is none.
+        """
+        origin = "standard deviations" + " and a correlation" * (
+            correlation is not None
+        )
+        options = _options(origin, fractional, name)
+        return cls._of(
+            [makers.from_sigmas(sigma, correlation, _dims(shared), **options)]
+        )
+
+    @classmethod
+    def from_shifts(
+        cls,
+        shifts: Any,
+        dim: Dims = None,
+        *,
+        independent: Dims = (),
+        fractional: bool = False,
+        name: str | None = None,
+    ) -> "Covariance":
+        """From what one sigma of each effect adds to the prediction. It keeps its rank.
+
+        Args:
+            shifts: A number, an array, or a mapping by variable. A shift moves all bins
+                together, also along the dimensions that it lacks.
+            dim: The dimensions that list the effects, if there are several.
+            independent: Dimensions along which each label has effects of its own.
+            fractional: The shifts are fractions of the prediction.
+            name: What messages call it.
+        """
+        options = _options("one-sigma shifts", fractional, name)
+        options["independent"] = _dims(independent)
+        return cls._of([makers.from_shifts(shifts, _dims(dim), **options)])
+
+    @classmethod
+    def from_universes(
+        cls,
+        universes: Any,
+        dim: Dims = "universe",
+        *,
+        nominal: Any = None,
+        fractional: bool = False,
+        name: str | None = None,
+    ) -> "Covariance":
+        """From an ensemble of predictions along `dim`, as an array or a mapping.
+
+        It is the mean product of their distances from `nominal`. Without that, it is
+        their sample covariance, which divides by one less than their number. With
+        `fractional` it is divided by the nominal or the mean, to follow the prediction.
+        """
+        source = makers.from_universes(
+            universes, _dims(dim), nominal, require_flag(fractional), name=name
+        )
+        return cls._of([source])
+
+    @classmethod
+    def from_variances(
+        cls, prediction: Any, *, fractional: bool = False, name: str | None = None
+    ) -> "Covariance":
+        """The diagonal covariance of a prediction made from a finite sample.
+
+        `prediction` is a Dataset with stored variances (`on`, `on_variance`), or the
+        variances themselves, as an array or a dict. With `fractional`, stored variances
+        are divided by the squared contents, to follow the prediction.
+        """
+        source = makers.from_variances(
+            prediction, require_flag(fractional), origin="stored variances", name=name
+        )
+        return cls._of([source])
+
+    @classmethod
+    def from_pulls(
+        cls,
+        model: Any,
+        *names: str,
+        at: Mapping[str, Any] | None = None,
+        fractional: bool = False,
+        name: str | None = None,
+    ) -> "Covariance":
+        """From the pulls of a model, by linearising it. See also `Analysis.linearised`.
+
+        Args:
+            model: The `Model`.
+            *names: Pulled parameters, by default all. A fit must then hold them fixed.
+            at: Other values than their own for the parameters that remain.
+            fractional: Divide by the prediction there, to follow it in a fit.
+            name: What messages call it.
+        """
+        if not hasattr(model, "_linearised"):
+            raise InvalidTypeError(
+                f"from_pulls takes a cnp.Model, not a {type(model).__name__}."
+            )
+        source = model._linearised(names, at or {}, require_flag(fractional))
+        return cls._of([replace(source, name=name)])
+
+    def collapse(self, prediction: Any, components: Dims = None) -> "Covariance":
+        """The absolute covariance of a prediction, once its `components` are summed."""
+        explicit = Explicit(self._sources, prediction, dimension_names(components))
+        return self._of(explicit.absolute())
+
+    def matrix(self, prediction: Any = None, *, between: Any = None) -> xr.DataArray:
+        """The numbers, with paired dimensions. They are NaN for a bin that is absent.
+
+        Args:
+            prediction: The bins, and the scale of what is fractional. Without it, the
+                covariance has its own bins, and a fractional one stays so.
+            between: Of several variables, the one wanted, or a pair of them.
+        """
+        explicit = Explicit(self._sources, prediction, ())
+        bins = explicit.bins
+        pair = (between, between) if isinstance(between, str) else between
+        if pair is None and len(bins.labels) == 1:
+            pair = (*bins.labels,) * 2
+        if (
+            pair is None
+            or len(pair) != 2
+            or any(key not in bins.labels for key in pair)
+        ):
+            raise UnknownNameError(
+                f"`between` is {between!r}. Name one or two of the covariance's variables: "
+                f"{listing([key for key in bins.labels if key])}."
+            )
+        rows, columns = (np.arange(bins.size)[bins.places[key]] for key in pair)
+        members = np.union1d(rows, columns)
+        values = explicit.matrices(members[None])[0]
+        absent = ~explicit.grid.present[members]
+        values[absent] = values[:, absent] = np.nan
+        values = values[np.ix_(*(np.searchsorted(members, i) for i in (rows, columns)))]
+        return paired_array(values, *(bins.labels[k] for k in pair)).rename(
+            "covariance"
+        )
+
+    def to_shifts(self, prediction: Any = None, *, dim: Hashable = "pull") -> Any:
+        """The covariance as independent pulls: each one's shift, along `dim`.
+
+        It is an array, or a Dataset if the variables have names. A model gets the same
+        uncertainty from `xr.dot(pulls, shifts, dim=dim)`, with pulls of `sigma=1`.
+        `prediction` is as for `matrix`.
+        """
+        explicit = Explicit(self._sources, prediction, ())
+        table, bins = explicit.shifts(), explicit.bins
+        pulls = xr.DataArray(np.arange(table.shape[1]), dims=[dim])
+        pulls = pulls.assign_coords({dim: pulls})
+        arrays = {}
+        for key, labels in bins.labels.items():
+            if dim in labels.dims:
+                raise InvalidValueError(f"The bins have {dim!r}. Choose another `dim`.")
+            grid = blank([labels, pulls], [*labels.dims, dim])
+            arrays[key] = grid.copy(data=table[bins.places[key]].reshape(grid.shape))
+        return as_given(arrays)
+
+    def __add__(self, other: Any) -> "Covariance":
+        if isinstance(other, int) and other == 0:  # As `sum` starts.
+            return self
+        if not isinstance(other := unwrapped(other), Covariance):
+            raise InvalidTypeError(
+                f"Only a Covariance can be added to one, not a {type(other).__name__}. "
+                "To add one that depends on parameters, add within its function."
+            )
+        return self._of([*self._sources, *other._sources])
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: Any) -> "Covariance":
+        weight = numbers(factor, "The factor of a covariance").data
+        if weight.ndim or not (isinstance(weight, Traced) or np.isfinite(weight)):
+            raise InvalidValueError(
+                "A covariance can be multiplied by one finite number. For a factor in "
+                "each bin, multiply the matrix, or make it fractional."
+            )
+        weight = weight if isinstance(weight, Traced) else float(weight)
+        return self._of(replace(s, weight=s.weight * weight) for s in self._sources)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Covariance":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Covariance":
+        return (-self).__add__(other) * -1
+
+    def __rsub__(self, other: Any) -> "Covariance":
+        return (-self).__add__(other)
+
+    def __deepcopy__(self, memo: Any) -> "Covariance":
+        return self
+
+    def __repr__(self) -> str:
+        return f"<Covariance {' + '.join(each.summary for each in self._sources)}>"
+
+
+def unwrapped(value: Any) -> Any:
+    """xarray returns `parameter * covariance` as a scalar array that holds it."""
+    if isinstance(value, xr.DataArray | np.ndarray) and value.dtype == object:
+        if value.ndim:
+            raise InvalidValueError(
+                "A covariance can be multiplied by a scalar parameter, but not by an "
+                "array. Multiply the matrix instead."
+            )
+        return value.item()
+    return value
+
+
+def sources_of(covariance: Any, names: Iterable[str]) -> list[Source]:
+    """Read a `covariance` argument, for variables of the given names."""
+    if covariance is None:
+        return []
+    if isinstance(covariance, Mapping):
+        names = list(names)
+        for name in covariance:
+            if name not in names:
+                raise UnknownNameError(
+                    f"A covariance is given for {name!r}, but the predicted variables are "
+                    f"{listing(names)}."
+                )
+        return [
+            source.assigned(name)
+            for name, each in covariance.items()
+            for source in sources_of(each, [name])
+        ]
+    if not isinstance(covariance := unwrapped(covariance), Covariance):
+        raise InvalidTypeError(
+            f"`covariance` takes a cnp.Covariance, or a mapping from variables to these, "
+            f"not a {type(covariance).__name__}. Make one with Covariance(matrix) or "
+            "Covariance.from_matrix(array, over=data). Only an Analysis takes a function."
+        )
+    return list(covariance._sources)
+
+
+def _dims(dims: Dims) -> tuple[Hashable, ...]:
+    return tuple(dimension_names(dims))
+
+
+def _options(origin: str, fractional: Any, name: str | None) -> dict[str, Any]:
+    return {"origin": origin, "fractional": require_flag(fractional), "name": name}

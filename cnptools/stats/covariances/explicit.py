@@ -1,0 +1,202 @@
+"""Covariances worked out as numbers, over the bins of a given prediction."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.arrays import Floats, Indices
+from cnptools.errors import InvalidValueError
+from cnptools.spectra.labels import blank, gathered, listing, refuse, scalar_labels
+from cnptools.stats.channels import require_components
+from cnptools.stats.covariances.parts import (
+    Dense,
+    LowRank,
+    Part,
+    blocks_of,
+    numbered,
+    pieces_of,
+    stacked_sets,
+)
+from cnptools.stats.covariances.placing import Grid, Target
+from cnptools.stats.covariances.plan import require_nearly_positive, roots_of
+from cnptools.stats.covariances.sources import (
+    Bins,
+    Matrices,
+    Shifts,
+    Source,
+    by_variable,
+)
+from cnptools.stats.matrices import clipped_root
+
+
+class Explicit:
+    """Sources on a prediction, or on their own bins. Its NaN bins are left out.
+
+    `bins` has the prediction's variables as keys, or None if it is one array.
+    """
+
+    def __init__(
+        self, sources: Sequence[Source], prediction: Any, components: Sequence[Hashable]
+    ) -> None:
+        if any(source.varies for source in sources):
+            raise InvalidValueError(
+                "A covariance that depends on parameters has no numbers yet."
+            )
+        given = _own_bins(sources) if prediction is None else prediction
+        arrays = by_variable(given, "The prediction")
+        require_components(components, list(arrays.values()), [])
+        name = _lone_name(sources, given)
+        targets = [
+            _target(key or name, each, components) for key, each in arrays.items()
+        ]
+        self.grid = Grid(targets)
+        self.bins = Bins({k: t.bins for k, t in zip(arrays, targets, strict=True)})
+        self.expected: Floats = np.concatenate([t.prediction.ravel() for t in targets])
+        placed = [self.grid.place(source) for source in sources]
+        self.parts = [part for part in placed if part.bins.size and part.weight != 0]
+        self.pulls = tuple(name for source in sources for name in source.pulls)
+
+    def matrices(self, members: Indices, parts: Sequence[Part] | None = None) -> Floats:
+        """The sum of the parts over stacks of bins."""
+        total = np.zeros((*members.shape, members.shape[1]))
+        for piece in pieces_of(self.parts if parts is None else parts, members):
+            total += piece.entries()
+        return total
+
+    def stacks(self, parts: Sequence[Part] | None = None) -> list[Indices]:
+        """The sets of correlated bins, stacked by their size."""
+        present = np.flatnonzero(self.grid.present)
+        sets = blocks_of(self.parts if parts is None else parts, self.bins.size)
+        return [present[each] for each in stacked_sets(sets[present], 1)]
+
+    def variance_of_sum(self, weights: Floats) -> float:
+        total = 0.0
+        for part in self.parts:
+            if isinstance(part, LowRank):
+                shifts = replace(part, weight=1.0).loadings() * weights[part.links[0]]
+                total += (
+                    part.weight * np.square(np.bincount(part.columns, shifts)).sum()
+                )
+                continue
+            for members in self.stacks([part]):
+                own = weights[members]
+                total += np.einsum(
+                    "bi,bij,bj", own, self.matrices(members, [part]), own
+                )
+        return float(total)
+
+    def absolute(self) -> Iterator[Source]:
+        """The same covariances, but absolute and over the summed components."""
+        for part in self.parts:
+            source = part.source
+            common: dict[str, Any] = {
+                "bins": self.bins,
+                "absent": ~self.grid.present,
+                "origin": f"{source.origin}, collapsed",
+                "name": source.name,
+                "pulls": source.pulls,
+            }
+            if isinstance(part, LowRank):
+                rows, columns, values = _entries(replace(part, weight=1.0))
+                yield Shifts(
+                    values=values,
+                    rows=rows,
+                    columns=columns,
+                    weight=part.weight,
+                    **common,
+                )
+                continue
+            for members in self.stacks([part]):
+                values = self.matrices(members, [part])
+                yield Matrices(values=values, members=members, **common)
+
+    def shifts(self) -> Floats:
+        """(bins, pulls), whose outer products add up to the covariance."""
+        columns = [np.zeros((self.bins.size, 0))]
+        low = [p for p in self.parts if isinstance(p, LowRank) and p.weight > 0]
+        rest = [part for part in self.parts if part not in low]
+        if any(part.weight < 0 for part in rest):
+            low, rest = [], self.parts
+        elif len(rest) == 1 and isinstance(rest[0], Dense):
+            # Its own root is far smaller than that of the bins, if it is shared.
+            roots, added = roots_of(rest[0])
+            if not added.any():
+                low, rest = [*low, rest[0].from_roots(roots)], []
+        for part in low:
+            rows, own, values = _entries(part)
+            columns.append(np.zeros((self.bins.size, part.rank)))
+            columns[-1][rows, own] = values
+        added = np.zeros(self.bins.size)
+        for members in self.stacks(rest) if rest else ():
+            for own, matrix in zip(members, self.matrices(members, rest), strict=True):
+                root, added[own] = clipped_root(matrix)
+                columns.append(np.zeros((self.bins.size, root.shape[1])))
+                columns[-1][own] = root
+        require_nearly_positive(self.grid, added, "the covariance")
+        return np.where(self.grid.present[:, None], np.hstack(columns), np.nan)
+
+
+def _entries(part: LowRank) -> tuple[Indices, Indices, Floats]:
+    """The entries of U over the bins, sorted, with those of components summed."""
+    bins, columns = part.links
+    places = numbered(bins, columns)
+    first = np.unique(places, return_index=True)[1]
+    return (
+        bins[first],
+        columns[first],
+        np.bincount(places, part.loadings()).astype(float),
+    )
+
+
+def _target(name: str, array: xr.DataArray, components: Sequence[Hashable]) -> Target:
+    own = [dim for dim in array.dims if dim in components]
+    parts = array.transpose(..., *own)
+    bins = blank([parts], parts.dims[: parts.ndim - len(own)])
+    values = parts.values.reshape(bins.size, -1)
+    present = ~np.isnan(values).all(axis=1)
+    refuse(
+        present[:, None] & ~np.isfinite(values),
+        name,
+        parts,
+        "has a prediction that is not a finite number.",
+    )
+    summed = values.sum(axis=1).reshape(bins.shape)
+    return Target(name, bins, present, summed, parts, scalar_labels(array))
+
+
+def _lone_name(sources: Sequence[Source], prediction: Any) -> str:
+    """The variable that a prediction of one array stands for."""
+    names = list({key: None for each in sources for key in each.bins.labels if key})
+    own = getattr(prediction, "name", None)
+    if len(names) == 1:
+        return names[0]
+    return own if isinstance(own, str) else "bin"
+
+
+def _own_bins(sources: Sequence[Source]) -> Any:
+    """A prediction of ones over the bins of the sources, which must be alike."""
+    if len({source.fractional for source in sources}) > 1:
+        raise InvalidValueError(
+            "The covariance has fractional and absolute parts, so it needs a prediction."
+        )
+    arrays: dict[Any, xr.DataArray] = {}
+    for source in sources:
+        for key, ones in source.bins.split(
+            np.where(source.absent, np.nan, 1.0)
+        ).items():
+            if key not in arrays or ones.size > arrays[key].size:
+                arrays[key] = ones
+    if None in arrays and len(arrays) > 1:
+        raise InvalidValueError(
+            f"Only some parts of the covariance name their variables "
+            f"({listing([key for key in arrays if key])}), so it needs a prediction."
+        )
+    return arrays.get(None, arrays)
+
+
+def as_given(arrays: Mapping[Any, xr.DataArray]) -> Any:
+    """One array if its key is None, and else a Dataset."""
+    return arrays[None] if None in arrays else gathered(arrays)

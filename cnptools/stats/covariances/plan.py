@@ -1,0 +1,146 @@
+"""Choosing the form in which each part of a covariance enters the chi-square."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, Mask
+from cnptools.engine.tracer import Traced
+from cnptools.errors import InvalidValueError
+from cnptools.stats.covariances.parts import Dense, LowRank, Part, blocks_of
+from cnptools.stats.covariances.placing import Grid
+from cnptools.stats.covariances.sources import Source
+from cnptools.stats.matrices import clipped_root, exact_root
+
+# Pulls pay if they are fewer than this share of the bins that they stand for.
+_LOW_RANK = 0.25
+# Dropping negative eigenvalues may add at most this share to a variance.
+_MOST_CLIPPING = 0.01
+
+
+@dataclass
+class Plan:
+    """The parts by their form.
+
+    - `added` ones are added to the statistic's variance, in blocks.
+    - `pulled` ones shift the prediction by U z, and add zᵀz.
+    - `inverted` ones shift it by δ, and add δᵀC⁻¹δ. That is for a statistic without a
+      variance, when the matrix has no root that could be computed once.
+
+    `clipping` is the largest share of a variance that a source's root has added.
+    """
+
+    added: list[Part] = field(default_factory=list)
+    pulled: list[LowRank] = field(default_factory=list)
+    inverted: list[Part] = field(default_factory=list)
+    clipping: dict[Source, float] = field(default_factory=dict)
+
+    @property
+    def parts(self) -> list[Part]:
+        return [*self.added, *self.pulled, *self.inverted]
+
+
+def make_plan(
+    grid: Grid, parts: Sequence[Part], formula: Mask, determinant: Mask, fold: bool
+) -> Plan:
+    """Plan for bins whose statistic has only a `formula`, or has a `determinant`.
+
+    With `fold`, nothing becomes pulls that could be added instead.
+    """
+    plan = Plan()
+    for part in parts:
+        if 0 < determinant[part.bins].sum() < part.bins.size:
+            raise InvalidValueError(
+                f"Only some of the variables under {part.source.title} have a statistic "
+                "with a log-determinant. Use 'gauss' for all of them or for none."
+            )
+    shifting = [part for part in parts if formula[part.bins].any()]
+    # One summand of a varying matrix need not be positive, so they stay together.
+    rootless = not all(_has_root(part) for part in shifting)
+    for part in parts:
+        if part in shifting:
+            if isinstance(part, LowRank) and _has_root(part):
+                plan.pulled.append(part)
+            elif isinstance(part, Dense) and not rootless:
+                plan.pulled.append(_rooted(grid, part, plan))
+            else:
+                plan.inverted.append(part)
+        elif not fold and (low := _as_low_rank(part)) is not None:
+            plan.pulled.append(low)
+        else:
+            plan.added.append(part)
+    logged = [part for part in plan.pulled if determinant[part.bins].any()]
+    if logged and not _determinant_splits(grid, logged, plan.added, determinant):
+        plan.pulled = [part for part in plan.pulled if part not in logged]
+        plan.added += logged
+    return plan
+
+
+def _has_root(part: Part) -> bool:
+    known = isinstance(part, LowRank) or not isinstance(part.values, Traced)
+    return known and not isinstance(part.weight, Traced) and part.weight > 0
+
+
+def _as_low_rank(part: Part) -> LowRank | None:
+    """The part as pulls, if that is much smaller than its blocks would be."""
+    if not _has_root(part) or not part.couples:
+        return None
+    if isinstance(part, LowRank):
+        sizes = np.bincount(blocks_of([part], part.size))
+        sparse = part.elements.size < _LOW_RANK**2 * np.square(sizes[sizes > 1]).sum()
+        few = part.rank <= _LOW_RANK * np.unique(part.bins).size
+        return part if few or sparse else None
+    assert isinstance(part, Dense)
+    roots = []
+    for block, rows in part.occupied():
+        own = part.blocks == block
+        copies = np.unique(part.copies[own]).size
+        most = int(_LOW_RANK * np.unique(part.bins[own]).size / copies)
+        root = (
+            exact_root(part.values[block][np.ix_(rows, rows)], most) if most else None
+        )
+        if root is None:
+            return None
+        roots.append(root)
+    return part.from_roots(roots)
+
+
+def roots_of(part: Dense) -> tuple[list[Floats], Floats]:
+    """A root of each occupied block, and the share that this adds to each element."""
+    roots, added = [], np.zeros(part.values.shape[:2])
+    for block, rows in part.occupied():
+        root, added[block, rows] = clipped_root(part.values[block][np.ix_(rows, rows)])
+        roots.append(root)
+    return roots, added[part.blocks, part.places]
+
+
+def require_nearly_positive(grid: Grid, wrong_bins: Floats, title: str) -> None:
+    """Refuse a root that has added much to some variance. The shares are by bin."""
+    grid.bins.refuse(
+        wrong_bins > _MOST_CLIPPING,
+        f"As pulls, {title} must be positive semi-definite by itself, but dropping its "
+        f"negative eigenvalues would add up to {wrong_bins.max():.1%} to the variance of "
+        "{bins}. Check the matrix. A statistic with a variance, such as 'cnp', needs "
+        "only the total to be positive.",
+    )
+
+
+def _rooted(grid: Grid, part: Dense, plan: Plan) -> LowRank:
+    roots, added = roots_of(part)
+    by_bin = np.zeros(part.size)
+    np.maximum.at(by_bin, part.bins, added)
+    require_nearly_positive(grid, by_bin, part.source.title)
+    plan.clipping[part.source] = float(added.max())
+    return part.from_roots(roots)
+
+
+def _determinant_splits(
+    grid: Grid, pulled: Sequence[LowRank], added: Sequence[Part], determinant: Mask
+) -> bool:
+    """Whether det(D + UUᵀ) is best had as det D × det(1 + UᵀD⁻¹U), with D diagonal."""
+    if any(part.couples and determinant[part.bins].any() for part in added):
+        return False
+    loaded = np.bincount(np.concatenate([part.links[0] for part in pulled]))
+    sizes = np.bincount(blocks_of(pulled, grid.bins.size))
+    return bool(np.square(loaded).sum() <= np.square(sizes[sizes > 1]).sum())
