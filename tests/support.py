@@ -63,6 +63,47 @@ def literal_slopes(statistic, m, mu):
     return np.where(m > 0, filled, 1.0 if statistic == "pearson" else 2.0)
 
 
+def literal_variance(statistic, m, mu):
+    """What each statistic adds to the diagonal of a covariance, as the paper prints it."""
+    with np.errstate(all="ignore"):
+        filled, empty = {
+            "cnp": lambda: (3 / (1 / m + 2 / mu), mu / 2),
+            "neyman": lambda: (m, mu / 2),
+            "pearson": lambda: (mu, mu),
+            "gauss": lambda: (mu, mu / 2),
+            "modified_neyman": lambda: (m, 1),
+            "mighell": lambda: (m + 1, 1),
+            "none": lambda: (0, 0),
+        }[statistic]()
+    return np.where(m > 0, filled, empty)
+
+
+def literal_chi2(statistic, m, mu, systematic, log_determinant=False):
+    """The covariance form on flat arrays, with a dense solve."""
+    variance = literal_variance(statistic, m, mu)
+    total = systematic + np.diag(variance)
+    residual = m - mu + (statistic == "mighell") * np.minimum(m, 1)
+    value = residual @ np.linalg.solve(total, residual)
+    if statistic == "gauss":
+        value += np.sum(literal_terms("gauss", m, mu) - residual**2 / variance)
+        value -= np.log(variance).sum()
+    return (
+        value + (log_determinant or statistic == "gauss") * np.linalg.slogdet(total)[1]
+    )
+
+
+def random_matrix(random, size, rank=None):
+    """A covariance whose variances are about one."""
+    root = random.normal(size=(size, rank or 2 * size))
+    return root @ root.T / root.shape[1]
+
+
+def paired(matrix, dim="energy", labels=None):
+    sides = (dim, f"{dim}_2")
+    coords = None if labels is None else dict.fromkeys(sides, labels)
+    return xr.DataArray(np.asarray(matrix, float), coords, sides)
+
+
 def on_off_data(detectors=100, scale=1.0, seed=1, bins=16):
     """A toy of the paper's example 2."""
     random = np.random.default_rng(seed)
@@ -143,10 +184,13 @@ def numerical_jacobian(function, x, step=1e-4):
 
 
 def exact_derivatives(analysis, x):
-    """The engine's chi-square, gradient and dense Hessian at a point."""
+    """The engine's chi-square, gradient and dense Hessian at a point.
+
+    After the parameters, x has any shifts that stand for a covariance.
+    """
     problem = analysis._problem
     objective, size = problem.objective, len(x)
-    values = problem.evaluate(x[:, None].copy(), np.array([0]))
+    values = objective.evaluate(x[:, None].copy(), problem.inputs(np.array([0])))
     local = objective.expand(values, np.array([True]))
     hessian = objective.structure.multiply(
         local.curvature.repeat(size, 1), np.eye(size)

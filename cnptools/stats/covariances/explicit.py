@@ -45,7 +45,10 @@ class Explicit:
             raise InvalidValueError(
                 "A covariance that depends on parameters has no numbers yet."
             )
-        given = _own_bins(sources) if prediction is None else prediction
+        given = prediction
+        if prediction is None:
+            given = _own_bins(sources)
+            sources = [_confined(source, given) for source in sources]
         arrays = by_variable(given, "The prediction")
         require_components(components, list(arrays.values()), [])
         name = _lone_name(sources, given)
@@ -195,6 +198,18 @@ def _own_bins(sources: Sequence[Source]) -> Any:
             f"({listing([key for key in arrays if key])}), so it needs a prediction."
         )
     return arrays.get(None, arrays)
+
+
+def _confined(source: Source, given: Any) -> Source:
+    """The source without what it says of dimensions that only data would have."""
+    arrays = given.values() if isinstance(given, Mapping) else [given]
+    dims = {dim for each in arrays for dim in each.dims}
+    if isinstance(source, Shifts):
+        return replace(
+            source, independent=tuple(d for d in source.independent if d in dims)
+        )
+    assert isinstance(source, Matrices)
+    return replace(source, shared=tuple(d for d in source.shared if d in dims))
 
 
 def as_given(arrays: Mapping[Any, xr.DataArray]) -> Any:

@@ -149,25 +149,21 @@ class CovarianceTerms:
         """Record δᵀC⁻¹δ, and return the shifts: none for a bin without a variance."""
         parts = self.plan.inverted
         variances = sum((part.variances() for part in parts), np.zeros(self._size))
-        moves = (self.used != 0) & (variances != 0)
-        # A shift that does nothing gets a plain pull, to keep it determined.
-        node = kept_apart(free[shifted])
-        unmoved = kept_apart(~moves[shifted])
-        term = Term(lambda pull, _: np.square(pull), node, node, Constant(0), unmoved)
-        self._pulls.append((term, shifted))
+        # Such a shift does nothing, and a variance of one keeps it determined.
+        diagonal = np.where(variances == 0, 1.0, RIDGE * variances)
         sets = blocks_of(parts, self._size)[shifted]
         for members in (shifted[each] for each in stacked_sets(sets, 1)):
             block = BlockTerm(
                 free[members],
-                RIDGE * variances[members],
+                diagonal[members],
                 pieces_of(parts, members),
                 level=free[members],
-                used=moves[members],
+                used=np.ones(members.shape),
                 idle=np.zeros(members.shape),
                 log_determinant=False,
             )
             self.constraints.append(Block(block, members))
-        return np.where(moves, free, 0.0)
+        return np.where(variances == 0, 0.0, free)
 
     def _record_channels(self, shift: Any) -> list[Term]:
         plan, zeros = self.plan, np.zeros(self._size)

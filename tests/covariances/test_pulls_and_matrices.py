@@ -1,0 +1,232 @@
+"""A covariance and its pulls give the same fit."""
+
+import pickle
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import along, on_off_data, paired, random_matrix
+
+import cnptools as cnp
+from cnptools import Covariance, Parameter
+
+
+def assert_same_fit(one, other, names, precision=1e-6):
+    assert one.valid
+    assert other.valid
+    assert one.chi2 == pytest.approx(other.chi2, rel=precision * 1e-2, abs=1e-9)
+    assert one.ndf == other.ndf
+    for name in names:
+        distance = (one.values[name] - other.values[name]) / one.errors[name]
+        assert abs(distance).max() < precision
+        xr.testing.assert_allclose(one.errors[name], other.errors[name], rtol=precision)
+
+
+class Example3:
+    """The paper's third example: ten detectors whose background is smeared."""
+
+    def __init__(self):
+        self.ds = ds = on_off_data(detectors=10)
+        band = 0.5 * np.eye(16) + 0.25 * (np.eye(16, k=1) + np.eye(16, k=-1))
+        self.smearing = paired(band, labels=ds.energy.values)
+        self.free = {"eps": Parameter(0.0), "b": Parameter(ds.off, bounds=(0, None))}
+        pulls = Parameter(0.0, over=ds.detector, sigma=0.02)
+        self.pulled = cnp.Model(self.predict, eps_d=pulls, **self.free)
+        self.plain = cnp.Model(self.predict, **self.free)
+
+    def predict(self, eps, b, eps_d=0):
+        smeared = self.smearing @ b.rename(energy="energy_2")
+        return {"on": self.ds.signal * (1 + eps + eps_d) + smeared, "off": b}
+
+    def covariances(self):
+        ds, block = self.ds, np.full((16, 16), (0.02 * 30) ** 2)
+        return {
+            "shifts": {
+                "on": Covariance.from_shifts(0.02 * ds.signal, independent="detector")
+            },
+            "blocks": {"on": Covariance(paired(block))},
+            "flat": Covariance.from_matrix(np.kron(np.eye(10), block), over=ds.on),
+            "linearised": Covariance.from_pulls(self.pulled),
+            # A factor that is negative keeps it from becoming pulls again.
+            "dense": {"on": -1 * Covariance(paired(-block))},
+        }
+
+
+@pytest.mark.parametrize("statistic", ["cnp", "neyman", "pearson"])
+@pytest.mark.parametrize("form", ["shifts", "blocks", "flat", "linearised", "dense"])
+def test_example_3(statistic, form):
+    example = Example3()
+    pulls = cnp.Analysis(example.pulled, example.ds, statistic, pulls_in_variance=False)
+    matrix = cnp.Analysis(
+        example.plain, example.ds, statistic, covariance=example.covariances()[form]
+    )
+    result = cnp.fit(matrix)
+    assert_same_fit(cnp.fit(pulls), result, ["eps", "b"], 1e-8)
+    words = "10 blocks of 16 bins" if form == "dense" else "low rank as 10 independent"
+    assert words in result.describe()
+    assert list(result.values) == ["eps", "b"]
+
+
+@settings(max_examples=40)
+@given(
+    seed=st.integers(0, 10**6),
+    bins=st.integers(4, 30),
+    effects=st.integers(1, 8),
+    statistic=st.sampled_from(["cnp", "neyman", "pearson", "mighell", "poisson"]),
+    dense=st.booleans(),
+    scale=st.sampled_from([1.0, 1e6]),
+)
+def test_random_linear_models(seed, bins, effects, statistic, dense, scale):
+    random = np.random.default_rng(seed)
+    shapes = xr.DataArray(
+        scale * random.uniform(10, 60, (2, bins)), dims=("sample", "bin")
+    )
+    shifts = xr.DataArray(random.normal(size=(effects, bins)), dims=("effect", "bin"))
+    shifts *= 2 * scale**0.6
+    truth = shapes.sum("sample") + along("effect", random.normal(size=effects)) @ shifts
+    counts = along("bin", random.poisson(truth).astype(float))
+    counts[random.integers(bins)] = np.nan
+    norm = Parameter(1.0, over=shapes.sample)
+    pulled = cnp.Model(
+        lambda norm, z: norm @ shapes + z @ shifts,
+        norm=norm,
+        z=Parameter(0.0, over=shifts.effect, sigma=1),
+    )
+    covariance = Covariance.from_shifts(shifts, "effect")
+    if dense:
+        covariance = Covariance.from_matrix(
+            shifts.values.T @ shifts.values, over=counts
+        )
+    plain = cnp.Model(lambda norm: norm @ shapes, norm=norm)
+    assert_same_fit(
+        cnp.fit(cnp.Analysis(pulled, counts, statistic, pulls_in_variance=False)),
+        cnp.fit(cnp.Analysis(plain, counts, statistic, covariance=covariance)),
+        ["norm"],
+    )
+
+
+@pytest.mark.parametrize("scale", [1, 0.02])
+@pytest.mark.parametrize("statistic", ["poisson", "cubic_pearson"])
+def test_a_statistic_without_a_variance_profiles_the_shifts(scale, statistic):
+    ds = on_off_data(detectors=6, scale=scale)
+    pulled = cnp.Model(
+        lambda eps, eps_d: (ds.signal * (1 + eps) + 15 * scale) * (1 + eps_d),
+        eps=Parameter(0.0),
+        eps_d=Parameter(0.0, over=ds.detector, sigma=0.05),
+    )
+    plain = cnp.Model(
+        lambda eps: ds.signal * (1 + eps) + 15 * scale, eps=Parameter(0.0)
+    )
+    covariance = Covariance.from_shifts(0.05, independent="detector", fractional=True)
+    analysis = cnp.Analysis(plain, ds.on, statistic, covariance=covariance)
+    result = cnp.fit(analysis)
+    assert_same_fit(
+        cnp.fit(cnp.Analysis(pulled, ds.on, statistic)), result, ["eps"], 1e-8
+    )
+    assert analysis.chi2(**result.values) == pytest.approx(result.chi2, rel=1e-12)
+    xr.testing.assert_allclose(
+        result.prediction.on, plain.predict(**result.values).counts
+    )
+    assert "6 independent pulls that shift the prediction" in result.describe()
+
+
+def curved_analysis(**options):
+    random = np.random.default_rng(3)
+    x = along("energy", np.linspace(0, 1, 9))
+    correlated = paired(0.01 * random_matrix(random, 9))
+    model = cnp.Model(
+        lambda n, tilt, shape: 100 * n * np.exp(tilt * x) * (1 + shape),
+        n=Parameter(1.0),
+        tilt=Parameter(0.2, sigma=0.1),
+        shape=Parameter(0.0, over=x, covariance=correlated, **options),
+    )
+    counts = along("energy", random.poisson(120, 9))
+    return cnp.Analysis(model, counts), x.values, correlated.values
+
+
+def test_linearising_gives_the_matrix_of_section_2():
+    analysis, x, correlated = curved_analysis()
+    nominal = 150 * np.exp(0.2 * x)
+    wanted = np.outer(nominal, nominal) * (0.01 * np.outer(x, x) + correlated)
+    at = {"n": 1.5, "tilt": 7.0}
+    np.testing.assert_allclose(
+        Covariance.from_pulls(analysis.model, at=at).matrix(), wanted
+    )
+    relative = Covariance.from_pulls(analysis.model, "shape", fractional=True)
+    np.testing.assert_allclose(relative.matrix(), correlated)
+
+
+def test_linearising_is_conditional_on_fixed_elements():
+    fixed = np.arange(9) == 4
+    analysis, _, correlated = curved_analysis(fixed=fixed)
+    found = Covariance.from_pulls(analysis.model, "shape", fractional=True).matrix()
+    wanted = correlated - np.outer(correlated[4], correlated[4]) / correlated[4, 4]
+    np.testing.assert_allclose(found, wanted, atol=1e-15)
+
+
+def test_an_analysis_linearises_step_by_step():
+    analysis, _, _ = curved_analysis()
+    some = analysis.linearised("shape", fractional=True)
+    assert_same_fit(
+        cnp.fit(analysis.replace(statistic="neyman")),
+        cnp.fit(some.replace(statistic="neyman")),
+        ["n", "tilt"],
+    )
+    at_once, in_turn = analysis.linearised(), analysis.linearised("tilt").linearised()
+    assert_same_fit(cnp.fit(at_once), cnp.fit(in_turn), ["n"])
+    assert "the pulls of tilt, shape, linearised" in cnp.fit(at_once).describe()
+
+
+def scaled_identity(n):
+    return n**2 * Covariance.from_sigmas(3.0)
+
+
+def line(n, tilt):
+    return n * (50 + tilt * along("energy", [0.0, 1, 2]))
+
+
+def test_linearising_adds_to_a_function_and_pickles():
+    model = cnp.Model(line, n=Parameter(1.0), tilt=Parameter(0.0, sigma=2))
+    analysis = cnp.Analysis(
+        model, along("energy", [60, 50, 70]), covariance=scaled_identity
+    )
+    copy = pickle.loads(pickle.dumps(analysis.linearised()))
+    total = Covariance.from_sigmas(6.0) + Covariance.from_shifts(
+        along("energy", [0, 2, 4])
+    )
+    assert copy.chi2(n=2) == pytest.approx(
+        cnp.chi2(analysis.data, 100, covariance=total).item()
+    )
+
+
+def test_pulls_cannot_count_twice():
+    analysis, _, _ = curved_analysis()
+    with pytest.raises(cnp.CnpError, match=r"'tilt'.*count twice.*linearised"):
+        analysis.replace(covariance=Covariance.from_pulls(analysis.model, "tilt"))
+    with pytest.raises(cnp.CnpError, match=r"with a pull.*tilt, shape"):
+        analysis.linearised("n")
+
+
+@pytest.mark.parametrize("fractional", [False, True])
+def test_a_covariance_goes_back_to_pulls(fractional):
+    random = np.random.default_rng(8)
+    ds = on_off_data(detectors=3, bins=5)
+    matrix = paired(random_matrix(random, 5, rank=3) * (0.003 if fractional else 6))
+    covariance = Covariance(matrix, fractional=fractional, shared="detector")
+    shifts = covariance.to_shifts()
+    assert dict(shifts.sizes) == {"energy": 5, "pull": 3}
+
+    def predict(n, z=0 * shifts.pull):
+        moved = xr.dot(z, shifts, dim="pull")
+        return n * ds.signal * (1 + moved) if fractional else n * ds.signal + moved
+
+    z = Parameter(0.0, over=shifts.pull, sigma=1)
+    pulled = cnp.Model(predict, n=Parameter(1.0), z=z)
+    plain = cnp.Model(predict, n=Parameter(1.0))
+    assert_same_fit(
+        cnp.fit(cnp.Analysis(pulled, ds.on, pulls_in_variance=False)),
+        cnp.fit(cnp.Analysis(plain, ds.on, covariance=covariance)),
+        ["n"],
+    )
