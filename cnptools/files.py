@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnptools.errors import InvalidValueError, UnknownNameError
+from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.inference.covariance import StoredCovariance
 from cnptools.inference.result import FitResult, ResultParts
 from cnptools.io.rootfile import PathLike
@@ -16,6 +16,8 @@ from cnptools.io.stored import list_keys, read_dataset, read_text
 from cnptools.io.writing import WithSlices, write_objects
 from cnptools.spectra.axes import variance_name
 from cnptools.spectra.labels import listing
+from cnptools.stats.constraint import Constraint
+from cnptools.stats.covariances.covariance import Covariance
 
 _MARKER = "result.json"
 _FORMAT = "cnptools.fit"
@@ -38,6 +40,11 @@ def write_root(path: PathLike, content: Any, *, overwrite: bool = False) -> None
 def _storable(content: Any) -> Any:
     if isinstance(content, FitResult):
         return _objects(content)
+    if isinstance(content, Covariance | Constraint):
+        raise InvalidTypeError(
+            f"A {type(content).__name__} cannot be written as it is. Write its arrays: "
+            "covariance.matrix(prediction), constraint.prediction and the like."
+        )
     if isinstance(content, Mapping) and not isinstance(content, xr.Dataset):
         return {name: _storable(item) for name, item in content.items()}
     return content

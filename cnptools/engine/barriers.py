@@ -15,7 +15,8 @@ from cnptools.engine.terms import Data, Term
 from cnptools.engine.tracer import Traced
 
 # The heights of the barrier, in counts. Each contact costs the chi-square one height.
-_HEIGHTS = 10.0 ** -np.arange(2, 9)
+LOWERING = 0.1
+_HEIGHTS = LOWERING ** np.arange(2, 8)
 # A bin leans on the wall if its prediction falls to this share over the last rounds.
 _FALL, _LAST_ROUNDS = 0.05, 3
 _INSIDE = 0.01

@@ -88,12 +88,14 @@ def minimise(
     *,
     patience: float = np.inf,
     cautious: bool = False,
+    halvings: int = 0,
 ) -> Minimum:
     """Minimise every lane.
 
     A lane is given up as blocked once more than `patience` of its trial points lay
     where the objective is not defined. A `cautious` lane starts damped, and never takes
-    a long step that the quadratic foresaw badly: it is slower, but strays less.
+    a long step that the quadratic foresaw badly: it is slower, but strays less. A step
+    to where the objective is not defined gets some `halvings` before it is damped.
     """
     count = start.shape[1]
     values = objective.evaluate(start, data)
@@ -116,7 +118,15 @@ def minimise(
         if running.size < count or every.steps.any():
             values = objective.evaluate(lanes.x, own_data)
         with np.errstate(all="ignore"):
-            _iterate(objective, lanes, values, own_data, box.take(running), patience)
+            _iterate(
+                objective,
+                lanes,
+                values,
+                own_data,
+                box.take(running),
+                patience,
+                halvings,
+            )
         every.put(running, lanes)
     return Minimum(every.x, every.value, every.status)
 
@@ -128,6 +138,7 @@ def _iterate(
     data: Data,
     box: Box,
     patience: float,
+    halvings: int,
 ) -> None:
     """Take steps until some lane ends, so that the batch can shrink."""
     local = objective.expand(values, lanes.exact)
@@ -137,6 +148,11 @@ def _iterate(
         lanes.stop(broken & (lanes.stalls > 0), Status.INVALID_DERIVATIVE)
         trial = np.where(broken, lanes.x, step.trial)
         trial_values = objective.evaluate(trial, data)
+        for _ in range(halvings):
+            if not (undefined := np.isinf(objective.value(trial_values))).any():
+                break
+            trial = np.where(undefined, (lanes.x + trial) / 2, trial)
+            trial_values = objective.evaluate(trial, data)
         before, was_exact = lanes.x, lanes.exact
         arrived = _judge(lanes, local, step, trial, objective.value(trial_values))
         for lane in np.flatnonzero(arrived & (step.damping > 0)).tolist():

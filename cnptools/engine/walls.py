@@ -20,7 +20,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from cnptools.engine.arrays import Floats, filled
-from cnptools.engine.barriers import Barrier, Fence
+from cnptools.engine.barriers import LOWERING, Barrier, Fence
 from cnptools.engine.graph import Constant, Evaluation, Input, Node
 from cnptools.engine.objective import Objective
 from cnptools.engine.rules import partials
@@ -30,6 +30,7 @@ from cnptools.engine.terms import ChiSquare, Data, Term
 from cnptools.engine.tracer import Traced
 
 _ROUNDS = 30
+_HALVINGS = 12
 _FIRST_FLOOR = 0.1
 _FLOOR_DROP = 0.01
 _FIRST_STIFFNESS = 10.0
@@ -191,6 +192,16 @@ class WallSolver:
             x = minimise(self._entering, x, {**data, **pushes}, box).x
         return x
 
+    def _ahead(self, path: Sequence[Floats], data: Data, box: Box) -> Floats:
+        """Continue the path of minima to a lower barrier, which Newton steps overshoot."""
+        last = path[-1]
+        ahead = (last + LOWERING * (last - path[-2])).clip(box.lower, box.upper)
+        objective = self._continued
+        there, here = (
+            objective.value(objective.evaluate(x, data)) for x in (ahead, last)
+        )
+        return ahead if there < here else last
+
     def minimise(self, start: Floats, data: Data, box: Box) -> WalledMinimum:
         """Minimise one lane."""
         barriers = [Barrier(fence, data) for fence in self._fences]
@@ -199,8 +210,17 @@ class WallSolver:
         start = self._inside(start, data, box, barriers)
         found = Minimum(start, np.full(1, np.inf), np.zeros(1, dtype=np.int64))
         result = WalledMinimum(found, self._continued, data, walls)
+        # Damping would also slow the steps along a barrier, which halving does not.
+        path, halvings = [start], _HALVINGS * bool(barriers)
         for _ in range(_ROUNDS):
-            found = minimise(self._continued, found.x, result.data(), box)
+            inputs = result.data()
+            x = (
+                self._ahead(path[1:], inputs, box)
+                if barriers and path[2:]
+                else path[-1]
+            )
+            found = minimise(self._continued, x, inputs, box, halvings=halvings)
+            path.append(found.x)
             values = self._original.evaluate(found.x, data)
             if found.status[0] != Status.CONVERGED:
                 break

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnptools.errors import InvalidValueError
 from cnptools.inference.covariance import AveragedCovariance
 from cnptools.inference.fitting import fit, require_analysis
 from cnptools.inference.result import FitResult
@@ -26,10 +27,17 @@ def fit_average(
 
     This is Redin's remedy for their biases. Values and covariances are averaged. The
     prediction is that of the averaged values, and `chi2` is the CNP chi-square there,
-    which is the same average of the two. The analysis's own statistic is not used.
+    which is the same average of the two. The analysis's own statistic, which must
+    be one for counts, is not used.
     The arguments are those of `fit`.
     """
     require_analysis(analysis, "fit_average")
+    for channel in analysis._problem.construction.channels:
+        if not channel.statistic.counts:
+            raise InvalidValueError(
+                f"fit_average treats the data as counts, but {channel.name!r} has the "
+                f"statistic {channel.statistic.name!r}, which does not. Use fit."
+            )
     fits = {
         name: fit(analysis.replace(statistic=name), start=start, fix=fix)._parts
         for name in _SHARES
@@ -57,7 +65,7 @@ def fit_average(
             pearson,
             values=values,
             errors=variances**0.5,
-            at_bound=neyman.at_bound | pearson.at_bound,
+            at_bound=neyman.at_bound & pearson.at_bound,
             prediction=there.prediction,
             components=there.components,
             chi2=there.chi2,

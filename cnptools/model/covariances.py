@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cnptools.engine.tracer import Traced
-from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.errors import CnpError, InvalidTypeError, InvalidValueError
 from cnptools.model.tracing import Trace
 from cnptools.spectra.joins import strict_joins
 from cnptools.spectra.labels import listing
@@ -158,11 +158,23 @@ def _called(
     def call(each: Any) -> Any:
         if not callable(each):
             return each
-        own = _parameters_of(each, list(parameters))
-        if (result := each(**{name: parameters[name] for name in own})) is None:
+        own = {
+            name: parameters[name] for name in _parameters_of(each, list(parameters))
+        }
+        try:
+            result = each(**own)
+        except ValueError as error:
+            if isinstance(error, CnpError):
+                raise
+            # A scalar DataArray cannot multiply a plain matrix, but its data can.
+            result = each(**{n: a if a.ndim else a.data for n, a in own.items()})
+        if result is None:
             raise InvalidTypeError("The covariance function must return a Covariance.")
         return result
 
+    what = "What the covariance function returns"
     if isinstance(argument, Mapping):
-        return sources_of({key: call(each) for key, each in argument.items()}, names)
-    return sources_of(call(argument), names)
+        return sources_of(
+            {key: call(each) for key, each in argument.items()}, names, what
+        )
+    return sources_of(call(argument), names, what)

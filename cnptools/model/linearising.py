@@ -13,7 +13,7 @@ from cnptools.engine.derivatives import jacobian_at_start
 from cnptools.engine.graph import value_at_start
 from cnptools.engine.linear import diagonal
 from cnptools.engine.tracer import kept_apart
-from cnptools.errors import InvalidValueError
+from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.layout import Layout
 from cnptools.model.tracing import Trace
 from cnptools.spectra.labels import listing
@@ -22,6 +22,8 @@ from cnptools.stats.covariances.sources import Shifts, by_variable, laid_out
 
 def chosen_pulls(layout: Layout, names: Sequence[str]) -> dict[str, Mask]:
     """The free and pulled elements of the named parameters, by default of all."""
+    if not all(isinstance(name, str) for name in names):
+        raise InvalidTypeError("Name each pulled parameter in an argument of its own.")
     layout.check_names(dict.fromkeys(names), "The list of pulls")
     moving = layout.free & layout.pulled
     having = [name for name, place in layout.places.items() if moving[place].any()]

@@ -31,7 +31,7 @@ class Parameter:
         sigma: The width of an independent pull on each element. `np.inf` means none.
         covariance: The covariance of correlated pulls: a DataArray with paired
             dimensions (`energy`, `energy_2`), repeated independently along the others,
-            or a plain square array over all elements in C order.
+            a plain square array over all elements in C order, or a `Covariance`.
         bounds: The lowest and highest value. Each is None, a number or an array.
         fixed: Hold it at its value. A Boolean array fixes some elements.
     """

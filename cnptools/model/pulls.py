@@ -19,6 +19,7 @@ from cnptools.spectra.labels import (
     refuse,
     spread_over,
 )
+from cnptools.stats.covariances.covariance import Covariance
 from cnptools.stats.matrices import check_blocks, correlations, paired_blocks
 
 _NAME = "the parameter"
@@ -62,6 +63,8 @@ def correlated_whitening(
 
 def _blocks(covariance: Any, centre: xr.DataArray) -> tuple[Floats, Indices]:
     """The independent blocks of a covariance, and the elements that each is over."""
+    if isinstance(covariance, Covariance):
+        covariance = covariance.to_numpy(centre)
     matrix = as_floats(covariance, "A parameter's covariance")
     positions = centre.copy(data=np.arange(centre.size).reshape(centre.shape))
     if not isinstance(covariance, xr.DataArray):

@@ -11,7 +11,7 @@ from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.cholesky import Factors
 from cnptools.errors import InvalidValueError, UnknownNameError
 from cnptools.spectra.axes import content_names
-from cnptools.spectra.labels import listing, selected, spread_over
+from cnptools.spectra.labels import as_floats, listing, selected, spread_over
 from cnptools.stats.channels import (
     Channel,
     Dims,
@@ -23,7 +23,7 @@ from cnptools.stats.channels import (
 from cnptools.stats.covariances.checks import explain
 from cnptools.stats.covariances.covariance import Covariance, sources_of
 from cnptools.stats.covariances.explicit import Explicit, as_given
-from cnptools.stats.covariances.sources import Matrices, by_variable
+from cnptools.stats.covariances.sources import Bins, Matrices
 from cnptools.stats.matrices import CORRELATION_ROUNDING
 
 
@@ -46,9 +46,11 @@ class Constraint:
         `weights` is an array of numbers or truth values, or a mapping from some
         variables to these: `{"nue": ds.energy < 0.6}`.
         """
-        explicit = Explicit(self.covariance._sources, self.prediction, ())
+        explicit = Explicit(self.covariance._sources, self.prediction)
         bins = explicit.bins
-        given = by_variable(1.0 if weights is None else weights, "The weight")
+        given = weights
+        if not isinstance(weights, Mapping):
+            given = {None: 1.0 if weights is None else weights}
         if unknown := [key for key in given if key and key not in bins.labels]:
             raise UnknownNameError(
                 f"Weights are given for {listing(unknown, repr)}, but the constrained "
@@ -58,9 +60,15 @@ class Constraint:
         for key, labels in bins.labels.items():
             if (own := given.get(key, given.get(None))) is not None:
                 names = ("the weight", "the prediction")
+                if not isinstance(own, xr.DataArray):
+                    own = as_floats(own, "The weight", labels)
                 flat[bins.places[key]] = spread_over(own, labels, names).ravel()
         present = explicit.grid.present
         bins.refuse(present & ~np.isfinite(flat), "The weight of {bins} is not finite.")
+        if flat.any() and not flat[present].any():
+            raise InvalidValueError(
+                "The weights choose only bins whose data were given."
+            )
         flat[~present] = 0.0
         value = float(flat[present] @ explicit.expected[present])
         return value, float(_root(explicit.variance_of_sum(flat)))
@@ -172,6 +180,11 @@ def _conditioned(
 ) -> Constraint:
     bins, rest = explicit.bins, explicit.grid.present & ~given
     prediction, errors = np.full((2, bins.size), np.nan)
+    kept = [key for key, place in bins.places.items() if rest[place].any()]
+    own_bins = Bins({key: bins.labels[key] for key in kept})
+    in_kept = np.zeros(bins.size, dtype=bool)
+    for key in kept:
+        in_kept[bins.places[key]] = True
     sources = []
     for members in explicit.stacks():
         # The given bins come first, so that blocks with as many can be stacked again.
@@ -201,18 +214,16 @@ def _conditioned(
             errors[y] = _root(after, before)
             sources.append(
                 Matrices(
-                    bins=bins,
-                    absent=~rest,
+                    bins=own_bins,
+                    absent=~rest[in_kept],
                     values=remaining,
-                    members=y,
+                    members=(np.cumsum(in_kept) - 1)[y],
                     origin=f"a constraint by {given.sum()} other bins",
                     pulls=explicit.pulls,
                 )
             )
-    kept = [key for key, place in bins.places.items() if rest[place].any()]
     updated, widths = (
-        as_given({key: each for key, each in bins.split(flat).items() if key in kept})
-        for flat in (prediction, errors)
+        as_given(own_bins.split(flat[in_kept])) for flat in (prediction, errors)
     )
     return Constraint(updated, widths, Covariance._of(sources))
 

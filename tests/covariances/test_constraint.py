@@ -38,6 +38,8 @@ def test_near_detectors_constrain_the_far_one(statistic, near):
     np.testing.assert_allclose(found, matrix)
     assert constraint.total() == pytest.approx((prediction.sum(), matrix.sum() ** 0.5))
     weights = np.array([1.0, -1, 0, 2])
+    with pytest.raises(cnp.CnpError, match="only bins whose data were given"):
+        constraint.total(~FAR)
     assert constraint.total(along("energy", weights)) == pytest.approx(
         (weights @ prediction, (weights @ matrix @ weights) ** 0.5)
     )

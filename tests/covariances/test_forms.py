@@ -256,3 +256,17 @@ def test_a_function_that_escapes_tracing_is_fitted_all_the_same():
     xr.testing.assert_allclose(slow.values, exact.values, rtol=1e-6)
     xr.testing.assert_allclose(slow.errors, exact.errors, rtol=1e-4)
     assert "finite differences for the covariance" in slow.describe()
+
+
+def test_a_scalar_parameter_multiplies_a_plain_matrix():
+    def plain(width):
+        return Covariance.from_matrix((1 - width) * SMALL + width * OTHER, over=ENERGY)
+
+    analysis = cnp.Analysis(MODEL, COUNTS, covariance=plain, components="sample")
+    fixed = analysis.replace(covariance=paired(0.7 * SMALL + 0.3 * OTHER))
+    assert analysis.chi2(width=0.3) == pytest.approx(fixed.chi2(width=0.3))
+
+
+def test_a_log_determinant_is_pointed_out():
+    assert "goodness of fit" in cnp.fit(analysis_of("weighted", "gauss", False)).message
+    assert cnp.fit(analysis_of("weighted", "cnp", False)).message == "Converged."

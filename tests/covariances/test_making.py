@@ -128,6 +128,25 @@ def test_sums_and_factors():
     )
 
 
+def test_numbers_come_back_as_they_went_in_or_as_fractions():
+    over = {"a": SIGMA, "b": GRID.where(GRID > 10)}
+    matrix = random_matrix(RANDOM, 8)
+    present = np.ix_(*[np.arange(9) != 3] * 2)
+    covariance = Covariance.from_matrix(matrix, over=over)
+    np.testing.assert_allclose(covariance.to_numpy()[present], matrix)
+    assert np.isnan(covariance.to_numpy()[3]).all()
+    scale = np.append(SIGMA, GRID.values.ravel()[1:])
+    fractions = (covariance / 4).to_numpy(over, fractional=True)
+    np.testing.assert_allclose(fractions[present], matrix / 4 / np.outer(scale, scale))
+    shifts = Covariance.from_shifts(SIGMA).to_shifts(2 * SIGMA, fractional=True)
+    np.testing.assert_allclose(shifts, 0.5)
+
+
+def test_a_covariance_serves_as_a_pull():
+    pull = cnp.Parameter(GRID, covariance=Covariance.from_sigmas(0.1, fractional=True))
+    xr.testing.assert_allclose(pull.sigma, 0.1 * GRID)
+
+
 def test_a_matrix_keeps_its_labels_and_edges():
     binned = {"energy": ENERGIES, "energy_low": SIGMA - 0.5, "energy_high": SIGMA + 0.5}
     over = SIGMA.assign_coords(binned)
@@ -179,7 +198,7 @@ def test_it_does_not_follow_changes_to_its_input():
         (lambda: Covariance.from_sigmas(-SIGMA), r"energy=1\].* is negative"),
         (lambda: Covariance.from_sigmas(SIGMA, 1.2), "between −1 and 1"),
         (lambda: Covariance.from_sigmas(SIGMA, 2 * RHO), "1 on the diagonal"),
-        (lambda: Covariance.from_sigmas(0.1, 0.5), "one deviation for each bin"),
+        (lambda: Covariance.from_sigmas(0.1, 0.5), "use from_shifts"),
         (lambda: Covariance.from_shifts(GRID, "effect"), "lack the dimension effect"),
         (lambda: Covariance.from_shifts(GRID.where(GRID > 10), "detector"), "fillna"),
         (lambda: Covariance.from_universes(GRID[:1], "detector"), "more universes"),
@@ -191,6 +210,19 @@ def test_it_does_not_follow_changes_to_its_input():
         ),
         (lambda: Covariance.from_variances(GRID.to_dataset(name="on")), "on_variance"),
         (lambda: Covariance.from_variances(-GRID), "is negative"),
+        (lambda: Covariance(paired(RHO), fractional=True).matrix(), "fractional=True"),
+        (lambda: Covariance.from_shifts(1, independent="d").to_shifts(), "along d"),
+        (
+            lambda: (
+                Covariance(paired(RHO), shared="d") + Covariance(paired(RHO))
+            ).matrix(),
+            "along d",
+        ),
+        (lambda: Covariance(paired(RHO)).matrix(0 * SIGMA, fractional=True), "is zero"),
+        (
+            lambda: cnp.write_root("never.root", {"c": Covariance(paired(RHO))}),
+            "matrix",
+        ),
         (lambda: Covariance.from_pulls(GRID), "takes a cnp.Model"),
         (lambda: Covariance(paired(RHO)) + RHO, "Only a Covariance"),
         (lambda: Covariance(paired(RHO)) * SIGMA, "one finite number"),

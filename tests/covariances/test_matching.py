@@ -179,11 +179,11 @@ def test_correlated_bins_cannot_be_summed_apart(covariance):
     [
         (
             lambda: Covariance(paired(np.eye(3))),
-            "has 3 entries and the data 'on' has 4",
+            "3 entries along 'energy', and the data 'on' have 4",
         ),
         (
             lambda: Covariance(paired(np.eye(5))),
-            "has 5 entries and the data 'on' has 4",
+            "5 entries.*set their data to NaN",
         ),
         (lambda: Covariance(paired(np.eye(4), labels=[0.5, 1.5, 2.5, 9])), r"9.0.*3.5"),
         (lambda: Covariance(paired(np.eye(5), labels=[0.5, 1.5, 2.5, 3, 4])), "differ"),
@@ -193,6 +193,7 @@ def test_correlated_bins_cannot_be_summed_apart(covariance):
             "`shared` names 'detectors'",
         ),
         (lambda: Covariance.from_shifts(1, independent="d"), "`independent` names 'd'"),
+        (lambda: Covariance.from_shifts(along("k", [1, 2])), "pass dim='k'"),
         (lambda: Covariance(paired(BLOCK)[:3]), "not square"),
         (
             lambda: Covariance(
@@ -236,7 +237,7 @@ def test_a_function_follows_fixed_values_and_is_checked():
     assert analysis.chi2(k=3) == wanted(PLACES, matrix=3 * MATRIX)
     for function, message in (
         (lambda m: WHOLE, r"takes \(m\).*n, k"),
-        (lambda n: MATRIX, "takes a cnp.Covariance"),
+        (lambda n: MATRIX, "function returns must be a cnp.Covariance"),
         (lambda n: None, "must return a Covariance"),
     ):
         with pytest.raises(cnp.CnpError, match=message):
@@ -255,9 +256,9 @@ def test_the_stored_result_says_how_covariances_were_used(tmp_path):
         "Covariance 1, flux: fractional, from a matrix, over 4 energy",
         "12 bins of on; independently along detector",
         "in 3 blocks of 4 bins",
-        "Covariance 2, rate: absolute, from one-sigma shifts",
+        "Covariance 2, rate: absolute, multiplied by 4, from one-sigma shifts",
         "fully correlated along detector, energy",
-        "multiplied by 4",
+        "biases a free normalisation upwards",
         "low rank as 1 independent pull",
         "Log-determinant: not included",
     ):

@@ -155,13 +155,15 @@ def test_linearising_gives_the_matrix_of_section_2():
         Covariance.from_pulls(analysis.model, at=at).matrix(), wanted
     )
     relative = Covariance.from_pulls(analysis.model, "shape", fractional=True)
-    np.testing.assert_allclose(relative.matrix(), correlated)
+    np.testing.assert_allclose(relative.matrix(fractional=True), correlated)
 
 
 def test_linearising_is_conditional_on_fixed_elements():
     fixed = np.arange(9) == 4
     analysis, _, correlated = curved_analysis(fixed=fixed)
-    found = Covariance.from_pulls(analysis.model, "shape", fractional=True).matrix()
+    found = Covariance.from_pulls(analysis.model, "shape", fractional=True).matrix(
+        fractional=True
+    )
     wanted = correlated - np.outer(correlated[4], correlated[4]) / correlated[4, 4]
     np.testing.assert_allclose(found, wanted, atol=1e-15)
 
@@ -215,7 +217,7 @@ def test_a_covariance_goes_back_to_pulls(fractional):
     ds = on_off_data(detectors=3, bins=5)
     matrix = paired(random_matrix(random, 5, rank=3) * (0.003 if fractional else 6))
     covariance = Covariance(matrix, fractional=fractional, shared="detector")
-    shifts = covariance.to_shifts()
+    shifts = covariance.to_shifts(fractional=fractional)
     assert dict(shifts.sizes) == {"energy": 5, "pull": 3}
 
     def predict(n, z=0 * shifts.pull):

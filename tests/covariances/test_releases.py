@@ -151,7 +151,7 @@ def test_microboone_constrained_covariance_is_the_released_one(
     )
     path = outside_data / "cases/microboone_wirecell/constrained_nueCC_FC_cov.yaml"
     released = hepdata_columns(path).reshape(26, 26)
-    found = constraint.covariance.matrix(between="nueCC_FC")
+    found = constraint.covariance.matrix()
     np.testing.assert_allclose(found, released, atol=1.2e-3, rtol=0)
     below = data[["nueCC_FC"]].where(data.nueCC_FC_bin < 25)
     before = cnp.chi2(below, null[["nueCC_FC"]], "pearson", covariance=covariance)

@@ -120,3 +120,10 @@ def test_averages_of_separate_fits_with_a_detector_that_was_off():
     assert result.valid.all()
     assert result.message[0] == "Neyman: Converged. Pearson: Converged."
     assert "eps" in repr(result)
+
+
+def test_only_counts_are_averaged():
+    model = cnp.Model(lambda mu: mu, mu=Parameter(10.0))
+    total = cnp.Covariance.from_sigmas(4.0)
+    with pytest.raises(cnp.CnpError, match=r"as counts.*'none'"):
+        cnp.fit_average(cnp.Analysis(model, COUNTS, "none", covariance=total))

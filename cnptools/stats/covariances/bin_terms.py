@@ -97,13 +97,22 @@ class BinTerms:
         ends = record.observed, record.used, kept_apart(influence)
         if self.statistic.formula is not None:
             return Term(record.formula, prediction, prediction, *ends)
-        added, inside = unfolded(added), unfolded(in_block)
+        # In the data's own units, the second derivative by a variance cannot overflow.
+        largest = np.abs(record.channel.observed.values[record.channel.used]).max(
+            initial=0
+        )
+        unit = 2.0 ** np.frexp(largest)[1].item()
+        added, inside = (
+            unfolded(viewed(kept_apart(added / unit**2))),
+            unfolded(in_block),
+        )
 
         def formula(expected: Any, nominal: Any) -> Any:
             variance = record.variance(nominal)
             terms: Any = 0.0
             if not in_block.all():
-                terms = np.where(inside, 0.0, self._alone(expected, variance + added))
+                total = variance / unit**2 + added
+                terms = np.where(inside, 0.0, self._alone(expected, total, unit))
             terms = terms + self.statistic._beside_determinant(self.observed, variance)
             return np.where(variance >= 0, terms, np.inf)
 
@@ -111,11 +120,12 @@ class BinTerms:
         walled = kept_apart((self.used != 0) & (below_zero < 0))
         return Term(formula, prediction, self.nominal, *ends, walled)
 
-    def _alone(self, expected: Any, variance: Any) -> Any:
-        residual = self.residual(expected)
+    def _alone(self, expected: Any, variance: Any, unit: float) -> Any:
+        """The term of a bin without correlations, whose variance is in units squared."""
+        residual = self.residual(expected) / unit
         terms = residual * (residual / variance)
         if self.log_determinant:
-            terms = terms + np.log(variance)
+            terms = terms + (np.log(variance) + 2 * np.log(unit))
         nothing = np.where(self.idle(expected) & (variance == 0), 0.0, np.inf)
         return np.where(variance > 0, terms, nothing)
 

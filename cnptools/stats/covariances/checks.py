@@ -24,7 +24,8 @@ NO_MINIMUM = (
 )
 _REMEDY = (
     "A systematic covariance may be singular, but not its sum with the statistic's "
-    "variance. Check the matrix and the statistic, or leave a bin out with NaN data"
+    "variance. Check the matrix, use a statistic with a variance if it lacks the data's "
+    "own, or leave a bin out with NaN data"
 )
 
 
@@ -124,15 +125,14 @@ def explain(bins: Bins, what: str, matrix: Floats, members: Indices) -> str:
         return f"{what} is singular: it gives no variance to {names(variances == 0)}"
     eigenvalues, vectors = np.linalg.eigh(correlations(matrix)[0])
     shares = np.abs(vectors[:, 0])
-    mostly = names(
-        np.argsort(-shares, kind="stable")[: (shares > shares.max() / 4).sum()]
-    )
+    count = max((shares > shares.max() / 4).sum(), 2)
+    mostly = names(np.argsort(-shares, kind="stable")[:count])
     if eigenvalues[0] < -CORRELATION_ROUNDING:
         return (
             f"{what} is not positive definite: its correlations have the eigenvalue "
             f"{eigenvalues[0]:.3g}, mostly in {mostly}"
         )
-    return f"{what} is singular: it gives no variance to a combination of {mostly}"
+    return f"{what} is singular: it gives no variance to a combination of bins, mostly {mostly}"
 
 
 def record_terms(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnptools.engine.arrays import Floats
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.spectra.labels import blank, listing
@@ -189,15 +190,18 @@ class Covariance:
         explicit = Explicit(self._sources, prediction, dimension_names(components))
         return self._of(explicit.absolute())
 
-    def matrix(self, prediction: Any = None, *, between: Any = None) -> xr.DataArray:
+    def matrix(
+        self, prediction: Any = None, *, between: Any = None, fractional: bool = False
+    ) -> xr.DataArray:
         """The numbers, with paired dimensions. They are NaN for a bin that is absent.
 
         Args:
             prediction: The bins, and the scale of what is fractional. Without it, the
-                covariance has its own bins, and a fractional one stays so.
+                covariance has its own bins.
             between: Of several variables, the one wanted, or a pair of them.
+            fractional: Give fractions of the prediction.
         """
-        explicit = Explicit(self._sources, prediction, ())
+        explicit = Explicit(self._sources, prediction, fractional=fractional)
         bins = explicit.bins
         pair = (between, between) if isinstance(between, str) else between
         if pair is None and len(bins.labels) == 1:
@@ -209,26 +213,34 @@ class Covariance:
         ):
             raise UnknownNameError(
                 f"`between` is {between!r}. Name one or two of the covariance's variables: "
-                f"{listing([key for key in bins.labels if key])}."
+                f"{listing([key for key in bins.labels if key])}. For all, use to_numpy."
             )
         rows, columns = (np.arange(bins.size)[bins.places[key]] for key in pair)
-        members = np.union1d(rows, columns)
-        values = explicit.matrices(members[None])[0]
-        absent = ~explicit.grid.present[members]
-        values[absent] = values[:, absent] = np.nan
-        values = values[np.ix_(*(np.searchsorted(members, i) for i in (rows, columns)))]
-        return paired_array(values, *(bins.labels[k] for k in pair)).rename(
-            "covariance"
-        )
+        labels = (bins.labels[key] for key in pair)
+        return paired_array(explicit.dense(rows, columns), *labels).rename("covariance")
 
-    def to_shifts(self, prediction: Any = None, *, dim: Hashable = "pull") -> Any:
+    def to_numpy(self, prediction: Any = None, *, fractional: bool = False) -> Floats:
+        """The reverse of `from_matrix`: a square array over the bins of all variables.
+
+        The arguments are as for `matrix`.
+        """
+        explicit = Explicit(self._sources, prediction, fractional=fractional)
+        return explicit.dense(*[np.arange(explicit.bins.size)] * 2)
+
+    def to_shifts(
+        self,
+        prediction: Any = None,
+        *,
+        dim: Hashable = "pull",
+        fractional: bool = False,
+    ) -> Any:
         """The covariance as independent pulls: each one's shift, along `dim`.
 
         It is an array, or a Dataset if the variables have names. A model gets the same
         uncertainty from `xr.dot(pulls, shifts, dim=dim)`, with pulls of `sigma=1`.
-        `prediction` is as for `matrix`.
+        The other arguments are as for `matrix`.
         """
-        explicit = Explicit(self._sources, prediction, ())
+        explicit = Explicit(self._sources, prediction, fractional=fractional)
         table, bins = explicit.shifts(), explicit.bins
         pulls = xr.DataArray(np.arange(table.shape[1]), dims=[dim])
         pulls = pulls.assign_coords({dim: pulls})
@@ -264,6 +276,10 @@ class Covariance:
 
     __rmul__ = __mul__
 
+    def __truediv__(self, divisor: Any) -> "Covariance":
+        with np.errstate(all="ignore"):
+            return self * (1 / numbers(divisor, "The divisor of a covariance"))
+
     def __neg__(self) -> "Covariance":
         return self * -1
 
@@ -292,7 +308,9 @@ def unwrapped(value: Any) -> Any:
     return value
 
 
-def sources_of(covariance: Any, names: Iterable[str]) -> list[Source]:
+def sources_of(
+    covariance: Any, names: Iterable[str], what: str = "`covariance`"
+) -> list[Source]:
     """Read a `covariance` argument, for variables of the given names."""
     if covariance is None:
         return []
@@ -307,13 +325,18 @@ def sources_of(covariance: Any, names: Iterable[str]) -> list[Source]:
         return [
             source.assigned(name)
             for name, each in covariance.items()
-            for source in sources_of(each, [name])
+            for source in sources_of(each, [name], what)
         ]
-    if not isinstance(covariance := unwrapped(covariance), Covariance):
+    if isinstance(covariance := unwrapped(covariance), xr.DataArray):
+        covariance = Covariance(covariance)
+    if not isinstance(covariance, Covariance):
+        remedy = (
+            "Make one with Covariance.from_matrix(array, over=data), and add with +."
+        )
         raise InvalidTypeError(
-            f"`covariance` takes a cnp.Covariance, or a mapping from variables to these, "
-            f"not a {type(covariance).__name__}. Make one with Covariance(matrix) or "
-            "Covariance.from_matrix(array, over=data). Only an Analysis takes a function."
+            f"{what} must be a cnp.Covariance, or a mapping from variables to these, not "
+            f"a {type(covariance).__name__}. "
+            + ("Only an Analysis takes a function." if callable(covariance) else remedy)
         )
     return list(covariance._sources)
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cnptools.engine.tracer import Traced
 from cnptools.spectra.labels import counted, listing, span
 from cnptools.stats.covariances.parts import Part
 from cnptools.stats.covariances.terms import RIDGE, CovarianceTerms
@@ -24,23 +23,30 @@ def describe_covariances(terms: CovarianceTerms, takes: Sequence[str]) -> Iterat
         for name, place in places.items()
         if (terms.touched & ~terms.formula)[place].any()
     ]
-    if joint:
-        yield (
-            f"Total covariance: {listing(joint, most=len(joint))} add rᵀV⁻¹r in place of a "
-            "sum over bins, with r the residuals, and V the covariances plus the "
-            "statistic's variance on the diagonal."
-        )
-    for channel in terms.channels:
-        name = channel.record.channel.name
-        if channel.statistic._has_determinant and name in joint:
-            yield (
-                f"  Log-determinant: {name} adds ln det V, less terms that give back the "
-                "formula of each bin when the covariances are zero."
+    if not joint:
+        return
+    yield (
+        f"Total covariance: for {listing(joint, most=len(joint))}, rᵀV⁻¹r takes the place "
+        "of the sum over bins, with r the residuals, and V the covariances plus the "
+        "statistic's variance on the diagonal."
+    )
+    channels = [each for each in terms.channels if each.record.channel.name in joint]
+    logged: dict[str, list[str]] = {}
+    for each in channels:
+        text = "not included"
+        if each.statistic._has_determinant:
+            text = (
+                "ln det V, less terms that give back each bin's formula when C is zero"
             )
-        elif channel.log_determinant and name in joint:
-            yield f"  Log-determinant: {name} adds ln det V, with no constant."
-    if joint and not any(channel.log_determinant for channel in terms.channels):
-        yield "  Log-determinant: not included."
+        elif each.log_determinant:
+            text = "ln det V, with no constant"
+        logged.setdefault(text, []).append(each.record.channel.name)
+    for text, names in logged.items():
+        which = f" for {listing(names, most=len(names))}" * (len(logged) > 1)
+        yield f"  Log-determinant{which}: {text}."
+    unchecked = not all(c.log_determinant or c.statistic.iterated for c in channels)
+    if unchecked and any(part.source.fractional for part in terms.placed):
+        yield "  V grows with the prediction, which biases a free normalisation upwards."
 
 
 def _extent(terms: CovarianceTerms, part: Part) -> Iterator[str]:
@@ -67,8 +73,6 @@ def _scaling(part: Part, takes: Sequence[str]) -> Iterator[str]:
     source = part.source
     if source.fractional:
         yield "multiplied by the prediction at each point"
-    if not isinstance(source.weight, Traced) and source.weight != 1:
-        yield f"multiplied by {source.weight:g}"
     if source.varies:
         yield f"a function of {listing(takes)}"
 

@@ -27,7 +27,9 @@ from cnptools.stats.covariances.sources import (
     Matrices,
     Shifts,
     Source,
+    as_fractions,
     by_variable,
+    require_flag,
 )
 from cnptools.stats.matrices import clipped_root
 
@@ -36,10 +38,16 @@ class Explicit:
     """Sources on a prediction, or on their own bins. Its NaN bins are left out.
 
     `bins` has the prediction's variables as keys, or None if it is one array.
+    `fractional` says in which units `dense` and `shifts` are wanted.
     """
 
     def __init__(
-        self, sources: Sequence[Source], prediction: Any, components: Sequence[Hashable]
+        self,
+        sources: Sequence[Source],
+        prediction: Any,
+        components: Sequence[Hashable] = (),
+        *,
+        fractional: bool = False,
     ) -> None:
         if any(source.varies for source in sources):
             raise InvalidValueError(
@@ -47,8 +55,9 @@ class Explicit:
             )
         given = prediction
         if prediction is None:
-            given = _own_bins(sources)
-            sources = [_confined(source, given) for source in sources]
+            given = _own_bins(sources, fractional)
+            sources = _confined(sources, given)
+        self._fractional = require_flag(fractional)
         arrays = by_variable(given, "The prediction")
         require_components(components, list(arrays.values()), [])
         name = _lone_name(sources, given)
@@ -68,6 +77,25 @@ class Explicit:
         for piece in pieces_of(self.parts if parts is None else parts, members):
             total += piece.entries()
         return total
+
+    def dense(self, rows: Indices, columns: Indices) -> Floats:
+        """The matrix between two lists of bins. It is NaN for one that is absent."""
+        members = np.union1d(rows, columns)
+        values: Floats = self.matrices(members[None])[0]
+        if self._fractional:
+            variances = np.zeros((self.bins.size, 1))
+            variances[members, 0] = values.diagonal()
+            self._in_units(variances)
+            scale = np.where(self.expected == 0, 1.0, self.expected)[members]
+            values = values / scale / scale[:, None]
+        absent = ~self.grid.present[members]
+        values[absent] = values[:, absent] = np.nan
+        return values[np.ix_(*(np.searchsorted(members, i) for i in (rows, columns)))]
+
+    def _in_units(self, table: Floats) -> Any:
+        return (
+            as_fractions(self.bins, table, self.expected) if self._fractional else table
+        )
 
     def stacks(self, parts: Sequence[Part] | None = None) -> list[Indices]:
         """The sets of correlated bins, stacked by their size."""
@@ -139,7 +167,9 @@ class Explicit:
                 columns.append(np.zeros((self.bins.size, root.shape[1])))
                 columns[-1][own] = root
         require_nearly_positive(self.grid, added, "the covariance")
-        return np.where(self.grid.present[:, None], np.hstack(columns), np.nan)
+        return np.where(
+            self.grid.present[:, None], self._in_units(np.hstack(columns)), np.nan
+        )
 
 
 def _entries(part: LowRank) -> tuple[Indices, Indices, Floats]:
@@ -179,11 +209,13 @@ def _lone_name(sources: Sequence[Source], prediction: Any) -> str:
     return own if isinstance(own, str) else "bin"
 
 
-def _own_bins(sources: Sequence[Source]) -> Any:
+def _own_bins(sources: Sequence[Source], fractional: bool) -> Any:
     """A prediction of ones over the bins of the sources, which must be alike."""
-    if len({source.fractional for source in sources}) > 1:
+    if any(source.fractional != fractional for source in sources):
+        alike = all(source.fractional for source in sources)
         raise InvalidValueError(
-            "The covariance has fractional and absolute parts, so it needs a prediction."
+            f"To give {'fractions' if fractional else 'absolute numbers'}, this covariance "
+            f"needs a prediction.{' For its fractions, pass fractional=True.' * alike}"
         )
     arrays: dict[Any, xr.DataArray] = {}
     for source in sources:
@@ -200,16 +232,32 @@ def _own_bins(sources: Sequence[Source]) -> Any:
     return arrays.get(None, arrays)
 
 
-def _confined(source: Source, given: Any) -> Source:
-    """The source without what it says of dimensions that only data would have."""
+def _confined(sources: Sequence[Source], given: Any) -> list[Source]:
+    """The sources without what they say of dimensions that only data would have."""
     arrays = given.values() if isinstance(given, Mapping) else [given]
     dims = {dim for each in arrays for dim in each.dims}
-    if isinstance(source, Shifts):
-        return replace(
-            source, independent=tuple(d for d in source.independent if d in dims)
-        )
-    assert isinstance(source, Matrices)
-    return replace(source, shared=tuple(d for d in source.shared if d in dims))
+    further = {
+        dim: None
+        for each in sources
+        for dim in (*getattr(each, "shared", ()), *getattr(each, "independent", ()))
+        if dim not in dims
+    }
+    confined: list[Source] = []
+    for source in sources:
+        if isinstance(source, Matrices):
+            apart = [dim for dim in further if dim not in source.shared]
+            confined.append(replace(source, shared=tuple(set(source.shared) & dims)))
+        else:
+            apart = [
+                dim for dim in further if dim in getattr(source, "independent", ())
+            ]
+            confined.append(source)
+        if apart:
+            raise InvalidValueError(
+                f"The covariance is repeated along {listing(apart)}, whose labels it does "
+                "not know, so it needs a prediction."
+            )
+    return confined
 
 
 def as_given(arrays: Mapping[Any, xr.DataArray]) -> Any:

@@ -129,11 +129,16 @@ def _over_all_bins(correlation: Any, size: int) -> Any:
     given = numbers(correlation, "The correlation").data
     if not given.ndim and size > 1:
         return np.where(np.eye(size, dtype=bool), 1.0, given)
+    if not given.ndim:
+        raise InvalidValueError(
+            "A correlation is between the standard deviations that are given, and there "
+            "is only one. Give one for each bin, or use from_shifts to move all together."
+        )
     if given.shape != (size, size):
         raise InvalidValueError(
             f"There are {size} standard deviations, and the correlation has the shape "
-            f"{given.shape}. Give one deviation for each bin, and a number, a square "
-            "array over these, or a DataArray with paired dimensions."
+            f"{given.shape}. Give a number, a square array over the deviations,"
+            " or a DataArray with paired dimensions."
         )
     return given
 
@@ -229,7 +234,7 @@ def from_universes(
 ) -> Source:
     what = "The universes"
     bins, table = laid_out(by_variable(universes, "A universe"), what, along)
-    absent = absent_rows(bins, table, what)
+    absent = absent_rows(bins, table, what, "Drop any universe that failed.")
     count = table.shape[1]
     freedom = count - (nominal is None)
     if freedom < 1:

@@ -61,8 +61,8 @@ class Grid:
                 raise UnknownNameError(
                     f"In {source.title}, {listing(unknown, repr)} is not among the "
                     f"predicted variables, and it lacks {listing(uncovered, repr)}. Use "
-                    "the data's names. One over a single variable can be assigned with "
-                    f"covariance={{{uncovered[0]!r}: ...}}."
+                    "the data's names as its keys. One over a single variable can be "
+                    f"assigned with covariance={{{uncovered[0]!r}: ...}}."
                 )
             return {key: self.targets[key] for key in names if key in keys}
         if source.hint in names:
@@ -147,6 +147,7 @@ class Grid:
         if chosen:
             only = target.chosen.expand_dims(chosen)
             rows = reordered(selected(rows, only, names), only, names).squeeze(chosen)
+        _require_comparable(source, rows, grid, names[1])
         rows = spread_over(selected(rows, grid, names), grid, names).ravel()
         first = self.bins.places[target.name].start
         bins = first + np.arange(grid.size) // (grid.size // target.bins.size)
@@ -196,6 +197,29 @@ class Grid:
             "chi-square does not split along it. Add it to `dim`, or select each label "
             "of the data in turn."
         )
+
+
+def _require_comparable(
+    source: Source, rows: xr.DataArray, grid: xr.DataArray, data: str
+) -> None:
+    """Refuse what matching by label would too, but with the remedies of a covariance."""
+    title = capital(source.title)
+    if extra := [dim for dim in rows.dims if dim not in grid.dims]:
+        remedy = "Rename it"
+        if isinstance(source, Shifts):
+            remedy += f", or if it lists the effects, pass dim={extra[0]!r}"
+        raise InvalidValueError(
+            f"{title} has the dimension {listing(extra)}, which {data} lack: they have "
+            f"{listing(grid.dims)}. {remedy}."
+        )
+    for dim in rows.dims:
+        unlabelled = dim not in rows.coords or dim not in grid.coords
+        if unlabelled and rows.sizes[dim] != grid.sizes[dim]:
+            raise InvalidValueError(
+                f"{title} has {rows.sizes[dim]} entries along {dim!r}, and {data} have "
+                f"{grid.sizes[dim]}. To leave bins out, set their data to NaN, or give "
+                "labels to both."
+            )
 
 
 def _common(

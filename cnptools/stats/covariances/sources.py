@@ -22,6 +22,8 @@ from cnptools.spectra.labels import (
 )
 from cnptools.stats.matrices import check_blocks
 
+_FILL = "Where NaN means no effect, use .fillna(0)."
+
 
 class Bins:
     """The bins of some variables, end to end. The key None stands for any variable."""
@@ -96,6 +98,8 @@ class Source:
         ]
         kind = "fractional" if self.fractional else "absolute"
         name = "" if self.name is None else f"{self.name}: "
+        if not isinstance(self.weight, Traced) and self.weight != 1:
+            kind += f", multiplied by {self.weight:g}"
         return f"{name}{kind}, from {self.origin}, over {', '.join(named)}"
 
     def assigned(self, variable: str) -> "Source":
@@ -199,14 +203,13 @@ def matrix_source(
     return Matrices(bins=bins, absent=absent, values=values, members=members, **options)
 
 
-def absent_rows(bins: Bins, table: Any, what: str) -> Mask:
+def absent_rows(bins: Bins, table: Any, what: str, remedy: str = _FILL) -> Mask:
     """The bins that are NaN throughout. Anything else that is not finite is refused."""
     seen = visible(table)
     absent = np.asarray(np.isnan(seen).all(axis=1))
     bins.refuse(
         ~absent & ~np.isfinite(seen).all(axis=1),
-        f"{what} of {{bins}} are not all finite. Where NaN means no effect, use "
-        ".fillna(0).",
+        f"{what} of {{bins}} are not all finite. {remedy}",
     )
     return absent
 

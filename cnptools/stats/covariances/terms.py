@@ -94,6 +94,10 @@ class CovarianceTerms:
             *(block.members.ravel() for block in blocks),
         ]
 
+    @property
+    def has_determinant(self) -> bool:
+        return bool((self._determinant & self.touched).any())
+
     def _by_bin(self, flags: Sequence[Any]) -> Mask:
         sizes = [each.record.bins.size for each in self.channels]
         return np.repeat([bool(flag) for flag in flags], sizes)
