@@ -191,10 +191,8 @@ class _Judge:
                 f" The prediction is held at zero in {self.solution.walled[lane].contacts} "
                 "of the bins, and the errors assume that it stays there."
             )
-        if (terms := self.problem.covariance_terms) and terms.has_determinant:
-            text += (
-                " With its log-determinant, chi2 does not measure the goodness of fit."
-            )
+        if (terms := self.problem.covariance_terms) is not None:
+            text = " ".join([text, *terms.caveats(self.values, lane)])
         for comparison, negative in self._negative_counts:
             if places := np.flatnonzero(negative[:, lane]).tolist():
                 bins = listing(places, comparison.record.name_of, most=3)

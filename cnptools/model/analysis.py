@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator, KeysView, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -192,11 +193,14 @@ class Analysis:
     ) -> "Analysis":
         """A copy in which pulls, by default all, are a covariance, and are held fixed.
 
-        The arguments are those of `Covariance.from_pulls`. If the prediction is linear
-        in the pulls, this fits as `pulls_in_variance=False` does.
+        The arguments are those of `Covariance.from_pulls`. For how the two fits
+        compare, see the manual's page on covariances.
         """
         model = self.model
-        added = Covariance.from_pulls(model, *names, at=at, fractional=fractional)
+        source = model._linearised(names, at or {}, fractional)
+        # Each separate fit has its own copy of a pull.
+        kept = tuple(self._problem.construction.kept)
+        added = Covariance._of([replace(source, independent=kept)])
         held = {
             name: model.parameters[name]._holding(elements)
             for name, elements in chosen_pulls(model._layout, names).items()

@@ -1,5 +1,6 @@
 """Pulls as a covariance: the shift of each bin for one sigma of each pull."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,11 +14,18 @@ from cnptools.engine.derivatives import jacobian_at_start
 from cnptools.engine.graph import value_at_start
 from cnptools.engine.linear import diagonal
 from cnptools.engine.tracer import kept_apart
-from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError
 from cnptools.model.layout import Layout
 from cnptools.model.tracing import Trace
 from cnptools.spectra.labels import listing
-from cnptools.stats.covariances.sources import Shifts, by_variable, laid_out
+from cnptools.stats.covariances.sources import (
+    Shifts,
+    by_variable,
+    laid_out,
+    require_flag,
+)
+
+_BOUND_SIGMAS = 3
 
 
 def chosen_pulls(layout: Layout, names: Sequence[str]) -> dict[str, Mask]:
@@ -57,6 +65,14 @@ def linearised(
         )
     for name, moving in chosen.items():
         free[layout.places[name]] = moving
+    room = np.minimum(layout.upper - layout.centre, layout.centre - layout.lower)
+    if tight := np.flatnonzero(free & (room < _BOUND_SIGMAS * layout.sigma)).tolist():
+        warnings.warn(
+            f"A covariance has no bounds, so those of {listing(tight, layout.name_of)} are "
+            f"lost, although they lie within {_BOUND_SIGMAS} σ. Keep that a pull.",
+            CnpWarning,
+            stacklevel=4,
+        )
     # So `at` may be the values of a whole fit.
     centre = np.where(free | ~layout.exists, layout.centre, centre)
     trace = Trace(function, layout.centred_at(centre), free)
@@ -73,7 +89,7 @@ def linearised(
         np.bincount(rows, ~np.isfinite(values), bins.size),
         "The prediction of {bins} has no finite derivative at the centres of the pulls.",
     )
-    if fractional:
+    if require_flag(fractional):
         bins.refuse(
             (nominal == 0) * np.bincount(rows, values != 0, bins.size),
             "The covariance cannot be made fractional, since the prediction of {bins} "

@@ -17,7 +17,7 @@ from cnptools.spectra.axes import variance_name
 from cnptools.spectra.joins import strict_joins
 from cnptools.spectra.labels import as_floats, gathered, labels_of, listing
 from cnptools.stats.channels import DEFAULT_NAME
-from cnptools.stats.covariances.sources import Source
+from cnptools.stats.covariances.sources import Shifts
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -76,7 +76,7 @@ class Model:
 
     def _linearised(
         self, names: Sequence[str], at: Mapping[str, Any], fractional: bool
-    ) -> Source:
+    ) -> Shifts:
         """For `Covariance.from_pulls`, whose package does not know models."""
         return linearised(self._function, self._layout, names, at, fractional)
 

@@ -57,9 +57,9 @@ class Problem:
         covariance: CovarianceRecord,
         construction: Construction,
         *,
-        fold: bool = False,
+        cautious: bool = False,
     ) -> None:
-        """With `fold`, no covariance becomes pulls that could be a matrix."""
+        """For `cautious`, see `CovarianceTerms`."""
         self.trace, self.layout, self.construction = trace, trace.layout, construction
         self.covariance = covariance
         channels = construction.channels
@@ -84,7 +84,7 @@ class Problem:
                 construction.kept,
                 construction.log_determinant,
                 self._samples,
-                fold=fold,
+                cautious=cautious,
             )
             of_bins = self.covariance_terms.chi_square
         else:

@@ -14,9 +14,9 @@ def chi_square_at(problem: Problem, x: Floats, lanes: Indices) -> Floats:
     """The chi-square of some lanes, minimised over any shifts for covariances."""
     values = problem.evaluate(x, lanes)
     terms = problem.covariance_terms
-    if terms is not None and terms.needs_folding(values):
+    if terms is not None and terms.needs_caution(values):
         problem = Problem(
-            problem.trace, problem.covariance, problem.construction, fold=True
+            problem.trace, problem.covariance, problem.construction, cautious=True
         )
         values = problem.evaluate(x, lanes)
     totals = np.zeros(lanes.size)

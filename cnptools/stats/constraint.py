@@ -23,7 +23,7 @@ from cnptools.stats.channels import (
 from cnptools.stats.covariances.checks import explain
 from cnptools.stats.covariances.covariance import Covariance, sources_of
 from cnptools.stats.covariances.explicit import Explicit, as_given
-from cnptools.stats.covariances.sources import Bins, Matrices
+from cnptools.stats.covariances.sources import Bins, Matrices, by_variable
 from cnptools.stats.matrices import CORRELATION_ROUNDING
 
 
@@ -71,11 +71,19 @@ class Constraint:
             )
         flat[~present] = 0.0
         value = float(flat[present] @ explicit.expected[present])
-        return value, float(_root(explicit.variance_of_sum(flat)))
+        variance = explicit.variance_of_sum(flat)
+        errors = np.concatenate(
+            [np.ravel(e) for e in by_variable(self.errors, "").values()]
+        )
+        if variance < -CORRELATION_ROUNDING * np.square(flat * errors)[present].sum():
+            raise InvalidValueError(
+                "This sum has a negative variance, so the covariance is not positive "
+                "semi-definite. Check the matrix."
+            )
+        return value, float(np.sqrt(max(variance, 0.0)))
 
     def __repr__(self) -> str:
-        value, error = self.total()
-        return f"<Constraint with a total of {value:.6g} ± {error:.3g}>"
+        return f"<Constraint with {self.covariance!r}>"
 
 
 def constrain(
@@ -105,7 +113,10 @@ def constrain(
     data = named_data(observed, variance)
     names = content_names(expected if isinstance(expected, Mapping) else data)
     explicit = Explicit(
-        sources_of(covariance, names), expected, dimension_names(components)
+        sources_of(covariance, names),
+        expected,
+        dimension_names(components),
+        name=names[0],
     )
     bins = explicit.bins
     if None in bins.labels and len(names) != 1:
@@ -211,7 +222,13 @@ def _conditioned(
                 np.einsum("bii->bi", m)
                 for m in (matrices[:, count:, count:], remaining)
             )
-            errors[y] = _root(after, before)
+            if (negative := after < -CORRELATION_ROUNDING * np.abs(before)).any():
+                names = listing(y[negative].tolist(), bins.name_of, most=3)
+                raise InvalidValueError(
+                    f"The constraint leaves {names} a negative variance, so the covariance "
+                    "is far from positive semi-definite. Check the matrix."
+                )
+            errors[y] = np.sqrt(np.maximum(after, 0.0))
             sources.append(
                 Matrices(
                     bins=own_bins,
@@ -248,10 +265,3 @@ def _factored(
             f"There is no constraint: {explain(explicit.bins, what, totals[block], x[block])}."
         )
     return factors
-
-
-def _root(variance: Any, scale: Any = 0.0) -> Any:
-    """A standard deviation. It is NaN if the variance is negative beyond rounding."""
-    rounded = (variance < 0) & (variance >= -CORRELATION_ROUNDING * scale)
-    with np.errstate(invalid="ignore"):
-        return np.sqrt(np.where(rounded, 0.0, variance))

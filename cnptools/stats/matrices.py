@@ -32,6 +32,10 @@ def paired_blocks(matrix: xr.DataArray, what: str) -> tuple[xr.DataArray, Any]:
             f"{what} has the dimensions {listing(matrix.dims)}. Name its two sides like "
             "'energy' and 'energy_2'."
         )
+    if not matrix.size:
+        raise InvalidValueError(
+            f"{what} has no bins: its sizes are {dict(matrix.sizes)}."
+        )
     seconds = [paired_name(dim) for dim in paired]
     rest = [dim for dim in matrix.dims if dim not in (*paired, *seconds)]
     sides = []
@@ -141,6 +145,8 @@ def clipped_root(matrix: Floats) -> tuple[Floats, Floats]:
     values, vectors = np.linalg.eigh(correlation)
     rounding = 8 * len(matrix) * EPSILON * max(values[-1], 1.0)
     added = np.square(vectors) @ np.where(values < -rounding, -values, 0.0)
+    # A bin without a variance can have no covariance.
+    added[(widths == 0) & matrix.any(axis=1)] = np.inf
     kept = np.flatnonzero(values > rounding)[::-1]
     root = vectors[:, kept] * np.sqrt(values[kept])
     # The sign of an eigenvector is arbitrary, so fix it by its largest element.

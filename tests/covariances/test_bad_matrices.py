@@ -182,3 +182,44 @@ def test_a_function_that_is_indefinite_somewhere():
         analysis.chi2(rho=2)
     with pytest.warns(cnp.FitWarning, match="not positive definite"):
         assert not cnp.fit(analysis, fix={"rho": 2}).valid
+
+
+def test_poisson_takes_summands_that_are_positive_only_together():
+    counts, off_diagonal = along("energy", [15, 27, 38]), 3 * (1 - np.eye(3))
+
+    def value(covariance):
+        return cnp.chi2(counts, 25, "poisson", covariance=covariance).item()
+
+    whole = Covariance(paired(4 * np.eye(3) + off_diagonal))
+    parts = Covariance.from_sigmas(2.0) + Covariance(paired(off_diagonal))
+    assert value(parts) == pytest.approx(value(whole), rel=1e-12)
+    difference = Covariance.from_shifts(2.0) - Covariance.from_shifts(1.0)
+    assert value(difference) == pytest.approx(
+        value(Covariance.from_shifts(3**0.5)), rel=1e-6
+    )
+    with pytest.raises(cnp.CnpError, match="semi-definite by itself"):
+        value(Covariance(paired(off_diagonal)))
+
+
+def test_a_fit_cannot_leave_the_range_of_a_correlation():
+    model = cnp.Model(lambda rho: 20.0, rho=Parameter(0.5, sigma=2))
+    analysis = cnp.Analysis(
+        model,
+        along("energy", [28, 28, 28, 28]),
+        covariance=lambda rho: Covariance.from_sigmas(along("energy", [2.0] * 4), rho),
+    )
+    with pytest.warns(cnp.FitWarning, match="bounds"):
+        assert cnp.fit(analysis).values.rho < 1.0001
+
+
+def test_poisson_takes_a_singular_matrix_whose_factors_have_either_sign():
+    shift, counts = (
+        Covariance.from_shifts(along("energy", [3.0, 1, -2])),
+        along("energy", [15, 27, 38]),
+    )
+    model = cnp.Model(lambda mu: mu, mu=Parameter(30.0))
+    analysis = cnp.Analysis(
+        model, counts, "poisson", covariance=lambda mu: shift + (mu / 30 - 1) * shift
+    )
+    wanted = cnp.chi2(counts, 15, "poisson", covariance=shift / 2)
+    assert analysis.chi2(mu=15) == pytest.approx(wanted.item(), rel=1e-5)

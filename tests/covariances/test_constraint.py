@@ -106,3 +106,14 @@ def test_variables_constrain_each_other():
 def test_what_is_refused(observed, expected, statistic, message):
     with pytest.raises(cnp.CnpError, match=message):
         cnp.constrain(observed, expected, statistic, covariance=COVARIANCE)
+
+
+def test_an_indefinite_covariance_is_refused():
+    covariance = Covariance(paired([[1, 3], [3, 1]]))
+    with pytest.raises(cnp.CnpError, match=r"energy=1\] a negative variance"):
+        cnp.constrain(
+            along("energy", [1, np.nan]),
+            along("energy", [1, 1]),
+            "none",
+            covariance=covariance,
+        )

@@ -154,3 +154,11 @@ def test_free_backgrounds_at_low_counts_match_the_pull_form():
     assert matrix.chi2 == pytest.approx(pulls.chi2)
     assert matrix.errors.eps == pytest.approx(pulls.errors.eps.item())
     xr.testing.assert_equal(matrix.at_bound.b, pulls.at_bound.b)
+
+
+def test_gauss_says_that_it_pushes_empty_bins_up():
+    model = cnp.Model(lambda b: b, b=Parameter(0.0, bounds=(0, None)))
+    covariance = Covariance.from_sigmas(0.2)
+    analysis = cnp.Analysis(model, np.zeros(100), "gauss", covariance=covariance)
+    assert analysis.chi2() == np.inf
+    assert "In 100 empty bins with an absolute covariance" in cnp.fit(analysis).message

@@ -119,6 +119,12 @@ def test_components_collapse():
     np.testing.assert_allclose(shifts @ shifts.T, wanted)
 
 
+def test_nothing_collapses_to_zeros():
+    np.testing.assert_array_equal(
+        Covariance.from_sigmas(0.0).collapse(SIGMA).matrix(), 0
+    )
+
+
 def test_sums_and_factors():
     one, other = (random_matrix(RANDOM, 3) for _ in range(2))
     first, second = Covariance(paired(one)), Covariance(paired(other))
@@ -192,6 +198,7 @@ def test_it_does_not_follow_changes_to_its_input():
     ("make", "message"),
     [
         (lambda: Covariance(np.eye(2)), "from_matrix"),
+        (lambda: Covariance(paired(RHO)[:0, :0]), "has no bins"),
         (lambda: Covariance(GRID), "'energy' and 'energy_2'"),
         (lambda: Covariance(paired(RHO), shared="energy"), "which the matrix has"),
         (lambda: Covariance(paired(RHO), fractional=0.1), "True or False"),

@@ -263,3 +263,20 @@ def test_the_stored_result_says_how_covariances_were_used(tmp_path):
         "Log-determinant: not included",
     ):
         assert words in text
+
+
+def test_a_covariance_of_a_variable_that_is_not_fitted_goes_to_no_other():
+    both = WHOLE + Covariance.from_matrix(MATRIX, over=DS.off)
+    for call in (lambda: cnp.chi2(DS, {"on": MEAN}, covariance=both), both.matrix):
+        with pytest.raises(cnp.CnpError, match="different arrays, 'on', 'off'"):
+            call()
+    of_off = Covariance.from_shifts({"off": 1.0})
+    with pytest.raises(cnp.CnpError, match="'off' is not among"):
+        cnp.constrain(ON[:2], MEAN, "pearson", covariance=of_off)
+
+
+def test_a_diagonal_spans_variables_of_any_binning():
+    data = {"a": along("x", [1.0, 2]), "b": ON}
+    covariance = Covariance.from_sigmas({"a": 0.5, "b": 2.0})
+    value = cnp.chi2(data, {"a": 0, "b": 0}, "none", covariance=covariance)
+    assert value == pytest.approx(20 + np.sum(ON.values**2) / 4)

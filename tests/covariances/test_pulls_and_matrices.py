@@ -232,3 +232,47 @@ def test_a_covariance_goes_back_to_pulls(fractional):
         cnp.fit(cnp.Analysis(plain, ds.on, covariance=covariance)),
         ["n"],
     )
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("form", ["factor", "dense factor", "matrix"])
+def test_poisson_with_a_singular_matrix_that_varies(form, start):
+    shape, shift = (
+        along("energy", [30.0, 25, 20, 15]),
+        along("energy", [4.0, 1, -2, -3]),
+    )
+    counts, square = along("energy", [50, 31, 19, 8]), paired(np.outer(shift, shift))
+    covariance = {
+        "factor": lambda n: n * Covariance.from_shifts(shift),
+        "dense factor": lambda n: n * Covariance(square),
+        "matrix": lambda n: Covariance(n * square),
+    }[form]
+    n = Parameter(start, bounds=(0, None))
+    pulled = cnp.Model(
+        lambda n, z: n * shape + 5 + np.sqrt(n) * z * shift,
+        n=Parameter(1.0),
+        z=Parameter(0.0, sigma=1),
+    )
+    plain = cnp.Model(lambda n: n * shape + 5, n=n)
+    found = cnp.fit(cnp.Analysis(plain, counts, "poisson", covariance=covariance))
+    wanted = cnp.fit(cnp.Analysis(pulled, counts, "poisson"))
+    assert_same_fit(wanted, found, ["n"], 1e-3 if form == "matrix" else 1e-7)
+
+
+def test_separate_fits_linearise_their_own_pulls():
+    ds = on_off_data(detectors=3)
+    model = cnp.Model(
+        lambda n, rate: n * ds.signal + rate * ds.energy,
+        n=Parameter(1.0),
+        rate=Parameter(1.0, sigma=0.5),
+    )
+    analysis = cnp.Analysis(model, ds.on, dim="energy", pulls_in_variance=False)
+    xr.testing.assert_allclose(
+        cnp.fit(analysis).errors.n, cnp.fit(analysis.linearised()).errors.n
+    )
+
+
+def test_linearising_warns_of_the_bounds_that_it_loses():
+    analysis, _, _ = curved_analysis(bounds=(0, None))
+    with pytest.warns(cnp.CnpWarning, match=r"those of shape\[energy=0\]"):
+        analysis.linearised()

@@ -35,6 +35,7 @@ class BinTerms:
         # A bare determinant has no limit at zero, so there is nothing to stand in for.
         self._bare = asked and not statistic._has_determinant
         vanishes = statistic.formula is None and statistic._empty_line is not None
+        self._lifted: Any = False
         if vanishes and not self._bare and not record.still.all():
             self._lift()
 
@@ -43,6 +44,7 @@ class BinTerms:
         level = Traced.flat(Frozen(record.nominal))
         least = _LIFT * count_unit(record.channel.observed.values)
         low = (self.observed == 0) & (level >= 0) & (level < least) & ~record.still
+        self._lifted = low
         lift = np.where(low, least - level, 0.0)
         self.expected = self.nominal = kept_apart(viewed(record.expected) + lift)
         if record.nominal is not record.expected:
@@ -83,10 +85,13 @@ class BinTerms:
         nothing = (expected == 0) & (self.residual(expected) == 0)
         return nothing & unfolded(self.record.still).astype(bool)
 
-    def term(self, shift: Any, added: Any, influence: Any, in_block: Mask) -> Term:
+    def term(
+        self, shift: Any, added: Any, influence: Any, in_block: Mask, absolute: Mask
+    ) -> Term:
         """The term, given the shifts by pulls and the variances of uncorrelated bins.
 
-        For a bin that is `in_block`, it has only what the block's term lacks.
+        For a bin that is `in_block`, it has only what the block's term lacks. Some
+        bins have an `absolute` covariance, which does not vanish with the prediction.
         """
         record = self.record
         prediction = self.expected
@@ -114,7 +119,11 @@ class BinTerms:
                 total = variance / unit**2 + added
                 terms = np.where(inside, 0.0, self._alone(expected, total, unit))
             terms = terms + self.statistic._beside_determinant(self.observed, variance)
-            return np.where(variance >= 0, terms, np.inf)
+            allowed = variance >= 0
+            if self.statistic._has_determinant and isinstance(self._lifted, Traced):
+                # There Gauss's −ln(μ/2) is not cancelled, and has no limit at zero.
+                allowed = allowed & ~(self._lifted & absolute)
+            return np.where(allowed, terms, np.inf)
 
         below_zero = record.variance(-count_unit(record.channel.observed.values))
         walled = kept_apart((self.used != 0) & (below_zero < 0))

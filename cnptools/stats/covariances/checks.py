@@ -10,9 +10,9 @@ import numpy as np
 from cnptools.engine.arrays import Floats, Indices, Mask, filled
 from cnptools.engine.graph import Evaluation
 from cnptools.engine.tracer import recorded
-from cnptools.spectra.labels import listing
+from cnptools.spectra.labels import counted, listing
 from cnptools.stats.covariances.sources import Bins, Source
-from cnptools.stats.covariances.terms import CovarianceTerms
+from cnptools.stats.covariances.terms import RIDGE, CovarianceTerms
 from cnptools.stats.matrices import CORRELATION_ROUNDING, correlations
 from cnptools.stats.records import ChannelRecord
 
@@ -55,8 +55,16 @@ class CheckedTerms(CovarianceTerms):
     def _pulled_variances(self) -> Any:
         return self.avoidable_pulls()
 
-    def needs_folding(self, values: Evaluation) -> bool:
-        """Whether pulls stand for a part without which the total would be singular."""
+    def needs_caution(self, values: Evaluation) -> bool:
+        """Whether this record fails here, where a cautious one might not."""
+        for part in self.plan.pulled:
+            if (values[recorded(part.weight).node] < 0).any():
+                return True
+        for block in () if self.ridge else self.constraints:
+            factors = block.term.factors(values)
+            regular = (factors.pivots > RIDGE * factors.variances).all(axis=-1)
+            if not (regular & factors.usable()).all():
+                return True
         if self._pulled_variances is None:
             return False
         rest = self._at(values, self.alone).copy()
@@ -69,6 +77,24 @@ class CheckedTerms(CovarianceTerms):
         return bool(
             (short & (self._at(values, self.used) != 0) & self._sound(values)).any()
         )
+
+    def caveats(self, values: Evaluation, lane: int) -> Iterator[str]:
+        """What the reader of a fit should know."""
+        if self.has_determinant:
+            yield "With its log-determinant, chi2 does not measure the goodness of fit."
+        gauss = self._by_bin(
+            [each.statistic._has_determinant for each in self.channels]
+        )
+        if (exposed := gauss & self.absolute).any():
+            observed = np.concatenate([each.observed for each in self.channels])
+            empty = self._at(values, observed)[:, lane] == 0
+            if count := int(
+                (exposed & empty & (self._at(values, self.used)[:, lane] != 0)).sum()
+            ):
+                yield (
+                    f"In {counted(count, 'empty bin')} with an absolute covariance, 'gauss' "
+                    "pushes the prediction up: check it with another statistic."
+                )
 
     def flaws(self, values: Evaluation) -> Iterator[tuple[int, MatrixFlaw]]:
         """Each matrix that is not positive definite, with its lane."""
@@ -96,13 +122,13 @@ class CheckedTerms(CovarianceTerms):
         if what == "the":
             return MatrixFlaw(
                 f"{flaw}. For a statistic without a variance, such as 'poisson', a "
-                "covariance that depends on parameters, or has a negative factor, must "
+                "covariance, with all its summands, must "
                 "be positive semi-definite by itself",
                 fatal=True,
             )
         empty = (matrix.diagonal() == 0) & ~matrix.any(axis=0)
-        counted = self._by_bin([each.statistic.counts for each in self.channels])
-        if empty.any() and counted[members[empty]].all():
+        counts = self._by_bin([each.statistic.counts for each in self.channels])
+        if empty.any() and counts[members[empty]].all():
             return MatrixFlaw(f"{flaw}, as nothing is predicted there", fatal=False)
         return MatrixFlaw(f"{flaw}. {_REMEDY}", fatal=True)
 
@@ -142,10 +168,10 @@ def record_terms(
     log_determinant: bool,
     samples: Callable[[CheckedTerms], Iterable[Evaluation]],
     *,
-    fold: bool = False,
+    cautious: bool = False,
 ) -> CheckedTerms:
-    """Record the terms, with low rank kept as pulls if that holds at some `samples`."""
-    terms = CheckedTerms(records, sources, kept, log_determinant, fold)
-    if terms.plan.pulled and any(map(terms.needs_folding, samples(terms))):
-        return CheckedTerms(records, sources, kept, log_determinant, fold=True)
+    """Record the terms, and again with caution if any of some `samples` needs it."""
+    terms = CheckedTerms(records, sources, kept, log_determinant, cautious)
+    if terms.chi_square.latent.size and any(map(terms.needs_caution, samples(terms))):
+        return CheckedTerms(records, sources, kept, log_determinant, cautious=True)
     return terms

@@ -182,7 +182,7 @@ class Covariance:
             raise InvalidTypeError(
                 f"from_pulls takes a cnp.Model, not a {type(model).__name__}."
             )
-        source = model._linearised(names, at or {}, require_flag(fractional))
+        source = model._linearised(names, at or {}, fractional)
         return cls._of([replace(source, name=name)])
 
     def collapse(self, prediction: Any, components: Dims = None) -> "Covariance":
@@ -203,7 +203,7 @@ class Covariance:
         """
         explicit = Explicit(self._sources, prediction, fractional=fractional)
         bins = explicit.bins
-        pair = (between, between) if isinstance(between, str) else between
+        pair = between if isinstance(between, tuple | list | None) else (between,) * 2
         if pair is None and len(bins.labels) == 1:
             pair = (*bins.labels,) * 2
         if (

@@ -6,7 +6,7 @@ import numpy as np
 
 from cnptools.spectra.labels import counted, listing, span
 from cnptools.stats.covariances.parts import Part
-from cnptools.stats.covariances.terms import RIDGE, CovarianceTerms
+from cnptools.stats.covariances.terms import CovarianceTerms
 
 
 def describe_covariances(terms: CovarianceTerms, takes: Sequence[str]) -> Iterator[str]:
@@ -92,10 +92,10 @@ def _form(terms: CovarianceTerms, placed: Part) -> str:
                 )
             return text
     if any(part.source is source for part in plan.inverted):
-        return (
-            "a pull term δᵀC⁻¹δ on shifts δ of the prediction, which are profiled. A share "
-            f"of {RIDGE:g} is added to each variance of C"
-        )
+        text = "a pull term δᵀC⁻¹δ on shifts δ of the prediction, which are profiled"
+        if terms.ridge:
+            text += f". A share of {terms.ridge:g} is added to each variance of C"
+        return text
     if not any(part.source is source for part in plan.added):
         return "it is zero in these bins"
     if not placed.couples:

@@ -37,7 +37,8 @@ from cnptools.stats.matrices import clipped_root
 class Explicit:
     """Sources on a prediction, or on their own bins. Its NaN bins are left out.
 
-    `bins` has the prediction's variables as keys, or None if it is one array.
+    `bins` has the prediction's variables as keys, or None if it is one array. That
+    stands for the variable `name`, if that is known.
     `fractional` says in which units `dense` and `shifts` are wanted.
     """
 
@@ -48,6 +49,7 @@ class Explicit:
         components: Sequence[Hashable] = (),
         *,
         fractional: bool = False,
+        name: str | None = None,
     ) -> None:
         if any(source.varies for source in sources):
             raise InvalidValueError(
@@ -60,14 +62,14 @@ class Explicit:
         self._fractional = require_flag(fractional)
         arrays = by_variable(given, "The prediction")
         require_components(components, list(arrays.values()), [])
-        name = _lone_name(sources, given)
+        name = name or _lone_name(sources, given)
         targets = [
             _target(key or name, each, components) for key, each in arrays.items()
         ]
         self.grid = Grid(targets)
         self.bins = Bins({k: t.bins for k, t in zip(arrays, targets, strict=True)})
         self.expected: Floats = np.concatenate([t.prediction.ravel() for t in targets])
-        placed = [self.grid.place(source) for source in sources]
+        placed = self.grid.place(sources)
         self.parts = [part for part in placed if part.bins.size and part.weight != 0]
         self.pulls = tuple(name for source in sources for name in source.pulls)
 
@@ -121,6 +123,15 @@ class Explicit:
 
     def absolute(self) -> Iterator[Source]:
         """The same covariances, but absolute and over the summed components."""
+        if not self.parts:
+            every = np.arange(self.bins.size)[:, None]
+            yield Matrices(
+                bins=self.bins,
+                absent=~self.grid.present,
+                values=np.zeros((self.bins.size, 1, 1)),
+                members=every,
+                origin="zeros",
+            )
         for part in self.parts:
             source = part.source
             common: dict[str, Any] = {
@@ -129,6 +140,7 @@ class Explicit:
                 "origin": f"{source.origin}, collapsed",
                 "name": source.name,
                 "pulls": source.pulls,
+                "hint": source.hint if None in self.bins.labels else None,
             }
             if isinstance(part, LowRank):
                 rows, columns, values = _entries(replace(part, weight=1.0))

@@ -23,6 +23,7 @@ from cnptools.stats.covariances.sources import (
     matrix_source,
     numbers,
     shift_source,
+    undefined_where,
     visible,
 )
 from cnptools.stats.matrices import CORRELATION_ROUNDING, paired_blocks
@@ -104,9 +105,14 @@ def from_sigmas(
     bins.refuse(visible(table) < 0, "The standard deviation of {bins} is negative.")
     widths = table.reshape(-1, pattern.shape[-1])
     _check_correlation(bins, pattern, widths.shape, absent)
+    if pattern.shape[-1] > 1:
+        widths = undefined_where(widths < 0, widths)
+        pattern = undefined_where(np.abs(pattern) > 1 + CORRELATION_ROUNDING, pattern)
     blocks = widths[:, :, None] * pattern * widths[:, None, :]
     own = {dim for each in arrays.values() for dim in each.dims}
     further = tuple(dim for dim in shared if dim not in own)
+    if inside := [dim for dim in shared if dim in own]:
+        options["origin"] += f", fully correlated along {listing(inside)}"
     return matrix_source(bins, blocks, shared=further, **options)
 
 
@@ -201,6 +207,7 @@ def from_variances(given: Any, fractional: bool, **options: Any) -> Source:
         arrays = by_variable(given, what)
     bins, table = laid_out(arrays, what)
     bins.refuse(visible(table) < 0, "The variance of {bins} is negative.")
+    table = undefined_where(table < 0, table)
     if fractional:
         nominal = _nominal(bins, {name: given[name] for name in stored})
         table = as_fractions(bins, as_fractions(bins, table, nominal), nominal)

@@ -157,7 +157,7 @@ class LowRank(Part):
         return summed_into(np.abs(self.values), self.elements, self.bins.size)
 
     def loadings(self) -> Any:
-        """The entries of U with their scale and weight, which is a positive number."""
+        """The entries of U with their scale and weight, which must be positive."""
         values = self.values * np.sqrt(self.weight)
         return values if self.scale is None else values * self.scale[self.elements]
 

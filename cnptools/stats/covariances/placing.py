@@ -77,8 +77,18 @@ class Grid:
             )
         return {None: fitting[0] if fitting else self.targets[names[0]]}
 
-    def place(self, source: Source) -> Part:
-        """Match a source to the bins that are present."""
+    def place(self, sources: Sequence[Source]) -> list[Part]:
+        """Match sources to the bins that are present."""
+        hints = list({each.hint: None for each in sources if each.hint is not None})
+        if len(hints) > 1 and (strays := [h for h in hints if h not in self.targets]):
+            raise InvalidValueError(
+                f"The covariances are over different arrays, {listing(hints, repr)}, and "
+                f"{listing(strays, repr)} is not among the predicted variables. Leave out "
+                "what does not apply, or make the rest over the variable that it is for."
+            )
+        return [self._place(source) for source in sources]
+
+    def _place(self, source: Source) -> Part:
         targets = self.variables_of(source)
         separate = self.separate_dims(source, targets)
         found = [self._elements(source, *pair, separate) for pair in targets.items()]
@@ -120,7 +130,8 @@ class Grid:
                     f"dimensions {listing(list(dims))}."
                 )
         used = [d for d in separate if any(d in t.parts.dims for t in targets.values())]
-        for dim in used:
+        diagonal = isinstance(source, Matrices) and source.members.shape[1] == 1
+        for dim in () if diagonal else used:
             if lacking := [t.name for t in targets.values() if dim not in t.parts.dims]:
                 raise InvalidValueError(
                     f"{capital(source.title)} would be repeated along {dim!r}, but it "
@@ -152,7 +163,7 @@ class Grid:
         first = self.bins.places[target.name].start
         bins = first + np.arange(grid.size) // (grid.size // target.bins.size)
         copies = np.zeros(grid.size, dtype=np.int64)
-        for dim in separate:
+        for dim in (dim for dim in separate if dim in grid.dims):
             copies = copies * grid.sizes[dim] + self._positions(dim, grid)
         prediction = target.prediction
         if apart:

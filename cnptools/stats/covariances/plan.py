@@ -1,12 +1,13 @@
 """Choosing the form in which each part of a covariance enters the chi-square."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Mask
-from cnptools.engine.tracer import Traced
+from cnptools.engine.graph import value_at_start
+from cnptools.engine.tracer import Traced, recorded
 from cnptools.errors import InvalidValueError
 from cnptools.stats.covariances.parts import Dense, LowRank, Part, blocks_of
 from cnptools.stats.covariances.placing import Grid
@@ -17,6 +18,7 @@ from cnptools.stats.matrices import clipped_root, exact_root
 _LOW_RANK = 0.25
 # Dropping negative eigenvalues may add at most this share to a variance.
 _MOST_CLIPPING = 0.01
+_LEAST_WEIGHT = 1e-12
 
 
 @dataclass
@@ -42,11 +44,11 @@ class Plan:
 
 
 def make_plan(
-    grid: Grid, parts: Sequence[Part], formula: Mask, determinant: Mask, fold: bool
+    grid: Grid, parts: Sequence[Part], formula: Mask, determinant: Mask, cautious: bool
 ) -> Plan:
     """Plan for bins whose statistic has only a `formula`, or has a `determinant`.
 
-    With `fold`, nothing becomes pulls that could be added instead.
+    If `cautious`, nothing becomes pulls that has another form.
     """
     plan = Plan()
     for part in parts:
@@ -56,17 +58,9 @@ def make_plan(
                 "with a log-determinant. Use 'gauss' for all of them or for none."
             )
     shifting = [part for part in parts if formula[part.bins].any()]
-    # One summand of a varying matrix need not be positive, so they stay together.
-    rootless = not all(_has_root(part) for part in shifting)
-    for part in parts:
-        if part in shifting:
-            if isinstance(part, LowRank) and _has_root(part):
-                plan.pulled.append(part)
-            elif isinstance(part, Dense) and not rootless:
-                plan.pulled.append(_rooted(grid, part, plan))
-            else:
-                plan.inverted.append(part)
-        elif not fold and (low := _as_low_rank(part)) is not None:
+    _plan_shifts(grid, shifting, plan, cautious)
+    for part in (part for part in parts if part not in shifting):
+        if not cautious and (low := _as_low_rank(part)) is not None:
             plan.pulled.append(low)
         else:
             plan.added.append(part)
@@ -77,14 +71,77 @@ def make_plan(
     return plan
 
 
-def _has_root(part: Part) -> bool:
-    known = isinstance(part, LowRank) or not isinstance(part.values, Traced)
-    return known and not isinstance(part.weight, Traced) and part.weight > 0
+def _plan_shifts(grid: Grid, parts: Sequence[Part], plan: Plan, cautious: bool) -> None:
+    """Make pulls of the parts if each has a root. Else their sum may still be positive."""
+    varying = [part for part in parts if _varies(part)]
+    if not all(
+        part.weight > 0 for part in parts if not isinstance(part.weight, Traced)
+    ):
+        plan.inverted += parts
+    elif varying and (cautious or not all(map(_has_varying_root, varying))):
+        for part in parts:
+            if isinstance(part, LowRank) and part not in varying:
+                plan.pulled.append(part)
+            else:
+                plan.inverted.append(part)
+    else:
+        roots = {part: roots_of(part) for part in parts if isinstance(part, Dense)}
+        if len(parts) > 1 and any(a.max() > _MOST_CLIPPING for _, a in roots.values()):
+            plan.inverted += parts
+            return
+        for part in parts:
+            if isinstance(part, Dense):
+                own, added = roots[part]
+                by_bin = np.zeros(part.size)
+                np.maximum.at(by_bin, part.bins, added)
+                require_nearly_positive(grid, by_bin, part.source.title)
+                plan.clipping[part.source] = float(added.max())
+                part = part.from_roots(own)
+            assert isinstance(part, LowRank)
+            plan.pulled.append(_off_zero(part))
+
+
+def _varies(part: Part) -> bool:
+    """Whether it has no root that is linear in what is traced."""
+    unknown = isinstance(part, Dense) and isinstance(part.values, Traced)
+    return unknown or isinstance(part.weight, Traced)
+
+
+def _starting_weight(part: Part) -> float:
+    return float(value_at_start(recorded(part.weight).node)[0])
+
+
+def _has_varying_root(part: Part) -> bool:
+    """Whether it is a singular matrix times a factor, whose root then does better.
+
+    The factor of a regular matrix may well turn negative, as in an interpolation.
+    """
+    if isinstance(part, Dense):
+        if isinstance(part.values, Traced):
+            return False
+        roots = [
+            exact_root(part.values[block][np.ix_(rows, rows)], rows.size)
+            for block, rows in part.occupied()
+        ]
+        if any(root is None for root in roots):
+            return False
+        part = part.from_roots([root for root in roots if root is not None])
+    assert isinstance(part, LowRank)
+    return part.rank < np.unique(part.bins).size and _starting_weight(part) >= 0
+
+
+def _off_zero(part: LowRank) -> LowRank:
+    """Keep a varying factor off zero, where its root has no derivative."""
+    if not isinstance(part.weight, Traced):
+        return part
+    return replace(
+        part, weight=part.weight + _LEAST_WEIGHT * (_starting_weight(part) or 1)
+    )
 
 
 def _as_low_rank(part: Part) -> LowRank | None:
     """The part as pulls, if that is much smaller than its blocks would be."""
-    if not _has_root(part) or not part.couples:
+    if _varies(part) or part.weight < 0 or not part.couples:
         return None
     if isinstance(part, LowRank):
         sizes = np.bincount(blocks_of([part], part.size))
@@ -120,19 +177,10 @@ def require_nearly_positive(grid: Grid, wrong_bins: Floats, title: str) -> None:
     grid.bins.refuse(
         wrong_bins > _MOST_CLIPPING,
         f"As pulls, {title} must be positive semi-definite by itself, but dropping its "
-        f"negative eigenvalues would add up to {wrong_bins.max():.1%} to the variance of "
+        f"negative eigenvalues would add over {_MOST_CLIPPING:.0%} to the variance of "
         "{bins}. Check the matrix. A statistic with a variance, such as 'cnp', needs "
         "only the total to be positive.",
     )
-
-
-def _rooted(grid: Grid, part: Dense, plan: Plan) -> LowRank:
-    roots, added = roots_of(part)
-    by_bin = np.zeros(part.size)
-    np.maximum.at(by_bin, part.bins, added)
-    require_nearly_positive(grid, by_bin, part.source.title)
-    plan.clipping[part.source] = float(added.max())
-    return part.from_roots(roots)
 
 
 def _determinant_splits(

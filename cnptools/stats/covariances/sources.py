@@ -110,7 +110,7 @@ class Source:
                 f"{variable!r} alone. Pass it as it is, not in a mapping."
             )
         (labels,) = self.bins.labels.values()
-        return replace(self, bins=Bins({variable: labels}))
+        return replace(self, bins=Bins({variable: labels}), hint=None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -150,6 +150,11 @@ def visible(values: Any) -> Floats:
     if isinstance(values, Traced):
         return nan_at_gaps(values.recorded.node, values.size).reshape(values.shape)
     return np.asarray(values)
+
+
+def undefined_where(wrong: Any, values: Any) -> Any:
+    """Traced values cannot be refused. Where they are wrong, a fit must not go."""
+    return np.where(wrong, np.nan, values) if isinstance(wrong, Traced) else values
 
 
 def by_variable(given: Any, what: str) -> dict[str | None, xr.DataArray]:

@@ -30,7 +30,7 @@ from cnptools.stats.covariances.sources import Source
 from cnptools.stats.records import ChannelRecord
 
 # The share of each variance that is added to make a singular matrix usable as a pull.
-RIDGE = 1e-9
+RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class CovarianceTerms:
 
     `totals` are the blocks of the total covariance, and `constraints` those of the
     `inverted` parts. `owners` has, for each contribution, the bins that it counts with.
+    A `cautious` record is slower, but allows summands that are singular.
     """
 
     def __init__(
@@ -54,10 +55,11 @@ class CovarianceTerms:
         sources: Sequence[Source],
         kept: Sequence[Hashable],
         log_determinant: bool,
-        fold: bool,
+        cautious: bool,
     ) -> None:
         self.channels = [BinTerms(record, log_determinant) for record in records]
         self.grid = Grid([each.target() for each in self.channels], kept)
+        self.ridge = RIDGE * cautious
         self._size = self.grid.bins.size
         self.used = joined([record.used for record in records])
         self.formula = self._by_bin([c.statistic.formula for c in self.channels])
@@ -68,10 +70,12 @@ class CovarianceTerms:
             "lacks. Use 'gauss' or 'cnp', or leave the determinant out.",
         )
         self._iterated = [node for record in records for node in record.iterated]
-        self.placed = [self.grid.place(source) for source in sources]
+        self.placed = self.grid.place(sources)
         self._require_covered()
         parts = [self._held(part) for part in self.placed if _has_effect(part)]
-        self.plan = make_plan(self.grid, parts, self.formula, self._determinant, fold)
+        self.plan = make_plan(
+            self.grid, parts, self.formula, self._determinant, cautious
+        )
         self._pulls: list[tuple[Term, Indices]] = []
         self.totals: list[Block] = []
         self.constraints: list[Block] = []
@@ -154,7 +158,7 @@ class CovarianceTerms:
         parts = self.plan.inverted
         variances = sum((part.variances() for part in parts), np.zeros(self._size))
         # Such a shift does nothing, and a variance of one keeps it determined.
-        diagonal = np.where(variances == 0, 1.0, RIDGE * variances)
+        diagonal = np.where(variances == 0, 1.0, self.ridge * variances)
         sets = blocks_of(parts, self._size)[shifted]
         for members in (shifted[each] for each in stacked_sets(sets, 1)):
             block = BlockTerm(
@@ -182,9 +186,10 @@ class CovarianceTerms:
             if not self.in_block[part.bins].all():
                 added = added + np.where(self.in_block, 0.0, part.variances())
         influence = sum((part.influence() for part in plan.parts), zeros)
-        self.touched = np.zeros(self._size, dtype=bool)
+        self.touched, self.absolute = np.zeros((2, self._size), dtype=bool)
         for part in plan.parts:
             self.touched[part.bins] = True
+            self.absolute[part.bins] |= part.scale is None
         self.touched |= self._by_bin([c.is_always_recorded for c in self.channels])
 
         terms = []
@@ -194,7 +199,9 @@ class CovarianceTerms:
             if self.touched[place].any():
                 self.touched[place] = True
                 arrays = shift[place], added[place], influence[place]
-                terms.append(channel.term(*arrays, self.in_block[place]))
+                terms.append(
+                    channel.term(*arrays, self.in_block[place], self.absolute[place])
+                )
             else:
                 terms.append(channel.record.plain_term())
         pairs = [
