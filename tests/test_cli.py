@@ -102,6 +102,19 @@ def test_bad_options_are_found_before_the_file_is_run(run_fit, options, message)
     assert message in run.stderr
 
 
+def test_a_total_covariance_keeps_its_statistic(run_fit):
+    source = QUIET_ANALYSIS + (
+        "analysis = analysis.replace(statistic='none', "
+        "covariance=cnp.Covariance.from_sigmas(2.0))"
+    )
+    assert json.loads(run_fit("--json", source=source).stdout)["chi2"] == pytest.approx(
+        0.5
+    )
+    refused = run_fit("--statistic", "cnp", source=source)
+    assert refused.returncode
+    assert "variance twice" in refused.stderr
+
+
 def test_a_failed_fit_exits_with_1_and_has_strict_json(run_fit):
     run = run_fit(
         "--json", source=ANALYSIS.replace("lambda mu: mu", "lambda mu: 0 * mu")

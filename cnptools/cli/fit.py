@@ -17,7 +17,7 @@ from cnptools.cli.script import load_analysis, stdout_to_stderr
 from cnptools.errors import InvalidValueError
 from cnptools.inference.display import printable
 from cnptools.io.atomic import check_writable
-from cnptools.stats.builtin import resolve
+from cnptools.stats.builtin import NONE, resolve
 
 
 def run(options: argparse.Namespace) -> int:
@@ -34,6 +34,7 @@ def run(options: argparse.Namespace) -> int:
     with stdout_to_stderr() if options.json else nullcontext():
         analysis = load_analysis(options.analysis)
         if options.statistic is not None:
+            _require_no_total(analysis, options.statistic)
             analysis = analysis.replace(statistic=options.statistic)
         result = cnp.fit(analysis)
     try:
@@ -49,6 +50,16 @@ def run(options: argparse.Namespace) -> int:
     if options.output is not None:
         print(f"cnptools: wrote {printable(str(options.output))}", file=sys.stderr)
     return 0 if np.all(result.valid) else 1
+
+
+def _require_no_total(analysis: "cnp.Analysis", statistic: str) -> None:
+    channels = analysis._problem.construction.channels
+    if resolve(statistic) is not NONE and any(c.statistic is NONE for c in channels):
+        raise InvalidValueError(
+            "The analysis has the statistic 'none', so its covariance is already the "
+            f"total, and --statistic {statistic} would count the data's variance twice. "
+            "Change both in the file."
+        )
 
 
 @contextmanager

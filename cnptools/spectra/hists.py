@@ -15,12 +15,10 @@ from numpy.typing import ArrayLike
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.spectra.axes import (
     Floats,
-    bin_bounds,
-    is_binned,
-    same_bins,
     variance_name,
 )
 from cnptools.spectra.grids import Axis, Histogram, check_variances
+from cnptools.spectra.labels import spread_over
 from cnptools.spectra.layout import Placement, place, spread
 
 # hist's categories are integers or strings. An axis's metadata says, under this name,
@@ -221,8 +219,7 @@ def _matched_variances(array: xr.DataArray, variance: ArrayLike) -> Floats:
                 f"The variances have the dimensions {variance.dims}, and the array has "
                 f"{array.dims}. They must be the same."
             )
-        order = {dim: _matching_order(array, variance, dim) for dim in array.dims}
-        variance = variance.isel(order).transpose(*array.dims).values
+        variance = spread_over(variance, array, ("the variances", "the array"))
     variances = _numbers(variance, "The variances")
     if variances.shape != array.shape:
         raise InvalidValueError(
@@ -230,24 +227,3 @@ def _matched_variances(array: xr.DataArray, variance: ArrayLike) -> Floats:
             f"{array.shape}. They must be the same."
         )
     return variances
-
-
-def _matching_order(array: xr.DataArray, variance: xr.DataArray, dim: Hashable) -> Any:
-    """The index that brings the variances into the array's order along a dimension."""
-    if is_binned(array, dim) and is_binned(variance, dim):
-        own, (low, high) = bin_bounds(array, dim), bin_bounds(variance, dim)
-        if len(low) == len(own[0]):
-            order = np.argsort(low)[np.argsort(np.argsort(own[0]))]
-            if same_bins(own, (low[order], high[order])):
-                return order
-    elif dim not in array.coords or dim not in variance.coords:
-        return slice(None)
-    else:
-        places = {label: i for i, label in enumerate(variance[dim].values.tolist())}
-        labels = array[dim].values.tolist()
-        if places.keys() == set(labels) and len(labels) == variance.sizes[dim]:
-            return [places[label] for label in labels]
-    raise InvalidValueError(
-        f"The bins of {dim!r} differ: the array has {array[dim].values}, and the "
-        f"variances have {variance[dim].values}. Select the same bins of both."
-    )

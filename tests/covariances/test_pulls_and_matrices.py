@@ -276,3 +276,23 @@ def test_linearising_warns_of_the_bounds_that_it_loses():
     analysis, _, _ = curved_analysis(bounds=(0, None))
     with pytest.warns(cnp.CnpWarning, match=r"those of shape\[energy=0\]"):
         analysis.linearised()
+
+
+@pytest.mark.parametrize("statistic", ["cnp", "gauss", "poisson", "iterated"])
+def test_a_prediction_that_cannot_be_traced(statistic):
+    ds = on_off_data(detectors=2, bins=8)
+
+    def fitted(wrap):
+        exponential = wrap(lambda slope: np.exp(slope * ds.energy))
+        model = cnp.Model(
+            lambda n, slope, tilt: n * exponential(slope + tilt),
+            n=Parameter(40.0),
+            slope=Parameter(0.0),
+            tilt=Parameter(0.0, over=ds.detector, sigma=0.01),
+        )
+        norm = Covariance.from_shifts(0.05, fractional=True)
+        return cnp.fit(
+            cnp.Analysis(model, ds.on, statistic, covariance=norm).linearised()
+        )
+
+    assert_same_fit(fitted(lambda f: f), fitted(cnp.opaque), ["n", "slope"], 1e-4)

@@ -115,6 +115,16 @@ def test_microboone_fit(microboone):
     assert "exact, from the traced" in result.describe()
 
 
+def test_microboone_with_poisson(microboone):
+    result = cnp.fit(excess_search(microboone, statistic="poisson"))
+    data, null, _, matrices = microboone
+    at_0 = cnp.Covariance.from_matrix(matrices[0], over=data)
+    assert (result.valid, result.values.x) == (True, 0)
+    assert result.chi2 == pytest.approx(
+        cnp.chi2(data, null, "poisson", covariance=at_0).item()
+    )
+
+
 def test_microboone_under_other_conventions(microboone):
     data, _, _, matrices = microboone
     frozen = cnp.Covariance.from_matrix(matrices[0], over=data)

@@ -83,3 +83,15 @@ def test_counts_and_statistics_match_the_collaborations_model(analysis, outside_
     for statistic in ("cnp", "pearson", "neyman", "poisson"):
         value = cnp.chi2(analysis.data, predicted, statistic)
         assert value == pytest.approx(nominal[f"chi2_{statistic}"], rel=1e-9)
+
+
+def test_its_83_pulls_as_a_covariance(analysis):
+    pulls = cnp.fit(analysis.replace(pulls_in_variance=False))
+    matrix = cnp.fit(analysis.linearised(at=pulls.values))
+    assert (matrix.chi2, matrix.ndf) == (pytest.approx(pulls.chi2, abs=0.05), 518)
+    for name in ("sin2_2theta13", "dm2_32"):
+        error = pulls.errors[name].item()
+        assert matrix.values[name] == pytest.approx(
+            pulls.values[name].item(), abs=0.02 * error
+        )
+        assert matrix.errors[name] == pytest.approx(error, rel=0.01)

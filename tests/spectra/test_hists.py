@@ -113,7 +113,7 @@ def test_unnamed_axes_integer_storage_and_unknown_categories():
         (spectra(), np.ones(4), "shape"),
         (spectra(), spectra().sum("detector"), "dimensions"),
         (spectra(), spectra().assign_coords(detector=[7, 3, 12]), "'detector' differ"),
-        (spectra(), spectra((0, 1, 3, 4, 8)), "'energy' differ"),
+        (spectra(), spectra((0, 1, 3, 4, 8)), r"'energy'.*different bins"),
         (spectra().isel(detector=[0, 0]), None, "duplicate labels"),
         (spectra() * 1j, None, "real numbers"),
     ],

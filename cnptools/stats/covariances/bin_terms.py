@@ -6,7 +6,7 @@ import numpy as np
 
 from cnptools.engine.arrays import Mask
 from cnptools.engine.barriers import count_unit
-from cnptools.engine.graph import Constant, Frozen, Node
+from cnptools.engine.graph import Constant, Frozen
 from cnptools.engine.terms import Term
 from cnptools.engine.tracer import Traced, kept_apart, viewed
 from cnptools.spectra.labels import scalar_labels
@@ -137,8 +137,3 @@ class BinTerms:
             terms = terms + (np.log(variance) + 2 * np.log(unit))
         nothing = np.where(self.idle(expected) & (variance == 0), 0.0, np.inf)
         return np.where(variance > 0, terms, nothing)
-
-
-def joined(nodes: list[Node]) -> Any:
-    """The nodes of all channels, end to end."""
-    return np.concatenate([viewed(node) for node in nodes])

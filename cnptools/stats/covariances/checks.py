@@ -11,8 +11,10 @@ from cnptools.engine.arrays import Floats, Indices, Mask, filled
 from cnptools.engine.graph import Evaluation
 from cnptools.engine.tracer import recorded
 from cnptools.spectra.labels import counted, listing
+from cnptools.stats.covariances.latent import RIDGE, Block
+from cnptools.stats.covariances.parts import summed_into
 from cnptools.stats.covariances.sources import Bins, Source
-from cnptools.stats.covariances.terms import RIDGE, CovarianceTerms
+from cnptools.stats.covariances.terms import CovarianceTerms
 from cnptools.stats.matrices import CORRELATION_ROUNDING, correlations
 from cnptools.stats.records import ChannelRecord
 
@@ -21,6 +23,10 @@ _LEAST_REST = 1e-9
 NO_MINIMUM = (
     "There is no chi-square: no minimum was found over the shifts that stand for the "
     "covariance. Check the prediction, or use a statistic with a variance, such as 'cnp'."
+)
+_AS_PULL = (
+    "For a statistic without a variance, such as 'poisson', it must be positive "
+    "semi-definite by itself. Give a singular one as shifts"
 )
 _REMEDY = (
     "A systematic covariance may be singular, but not its sum with the statistic's "
@@ -53,14 +59,20 @@ class CheckedTerms(CovarianceTerms):
 
     @cached_property
     def _pulled_variances(self) -> Any:
-        return self.avoidable_pulls()
+        """The variance of each bin from pulls that might have been added instead."""
+        squares = [
+            summed_into(np.square(part.loadings()), part.links[0], self.grid.bins.size)
+            for part in self.plan.pulled
+            if not self.formula[part.bins].any()
+        ]
+        return sum(squares[1:], squares[0]) if squares else None
 
     def needs_caution(self, values: Evaluation) -> bool:
         """Whether this record fails here, where a cautious one might not."""
         for part in self.plan.pulled:
             if (values[recorded(part.weight).node] < 0).any():
                 return True
-        for block in () if self.ridge else self.constraints:
+        for block in () if self.latent.ridge else self.latent.constraints:
             factors = block.term.factors(values)
             regular = (factors.pivots > RIDGE * factors.variances).all(axis=-1)
             if not (regular & factors.usable()).all():
@@ -72,7 +84,7 @@ class CheckedTerms(CovarianceTerms):
             factors = block.term.factors(values)
             pivots = np.where(factors.usable()[..., None], factors.pivots, 0.0)
             rest[block.members.ravel()] = pivots.reshape(len(pivots), -1).T
-        pulled = values[self._pulled_variances]
+        pulled = self._at(values, self._pulled_variances)
         short = (rest < _LEAST_REST * pulled) & (pulled > 0)
         return bool(
             (short & (self._at(values, self.used) != 0) & self._sound(values)).any()
@@ -80,17 +92,14 @@ class CheckedTerms(CovarianceTerms):
 
     def caveats(self, values: Evaluation, lane: int) -> Iterator[str]:
         """What the reader of a fit should know."""
-        if self.has_determinant:
+        if (self.determinant & self.touched).any():
             yield "With its log-determinant, chi2 does not measure the goodness of fit."
-        gauss = self._by_bin(
-            [each.statistic._has_determinant for each in self.channels]
-        )
+        gauss = self.by_bin(each.statistic._has_determinant for each in self.channels)
         if (exposed := gauss & self.absolute).any():
-            observed = np.concatenate([each.observed for each in self.channels])
-            empty = self._at(values, observed)[:, lane] == 0
-            if count := int(
-                (exposed & empty & (self._at(values, self.used)[:, lane] != 0)).sum()
-            ):
+            observed, used = (
+                self._at(values, a)[:, lane] for a in (self.observed, self.used)
+            )
+            if count := int((exposed & (observed == 0) & (used != 0)).sum()):
                 yield (
                     f"In {counted(count, 'empty bin')} with an absolute covariance, 'gauss' "
                     "pushes the prediction up: check it with another statistic."
@@ -107,30 +116,32 @@ class CheckedTerms(CovarianceTerms):
             alone & used & sound & ~(variances > 0) & ~excused
         ):
             matrix = variances[[[place]], lane]
-            yield lane, self._explain("the total", matrix, np.array([place]))
-        for what, blocks in (("the total", self.totals), ("the", self.constraints)):
-            for block in blocks:
-                unusable = ~block.term.factors(values).usable() & sound[:, None]
-                if unusable.any():
-                    matrices = block.term.matrices(values)
-                    for lane, which in np.argwhere(unusable):
-                        matrix = matrices[min(lane, len(matrices) - 1), which]
-                        yield lane, self._explain(what, matrix, block.members[which])
+            yield lane, self._of_total(matrix, np.array([place]))
+        for matrix, members, lane in _unusable(self.totals, values, sound):
+            yield lane, self._of_total(matrix, members)
+        for matrix, members, lane in _unusable(self.latent.constraints, values, sound):
+            text = explain(self.grid.bins, "the covariance", matrix, members)
+            yield lane, MatrixFlaw(f"{text}. {_AS_PULL}", fatal=True)
 
-    def _explain(self, what: str, matrix: Floats, members: Indices) -> MatrixFlaw:
-        flaw = explain(self.grid.bins, f"{what} covariance", matrix, members)
-        if what == "the":
-            return MatrixFlaw(
-                f"{flaw}. For a statistic without a variance, such as 'poisson', a "
-                "covariance, with all its summands, must "
-                "be positive semi-definite by itself",
-                fatal=True,
-            )
-        empty = (matrix.diagonal() == 0) & ~matrix.any(axis=0)
-        counts = self._by_bin([each.statistic.counts for each in self.channels])
+    def _of_total(self, matrix: Floats, members: Indices) -> MatrixFlaw:
+        text = explain(self.grid.bins, "the total covariance", matrix, members)
+        empty = ~matrix.any(axis=0)
+        counts = self.by_bin(each.statistic.counts for each in self.channels)
         if empty.any() and counts[members[empty]].all():
-            return MatrixFlaw(f"{flaw}, as nothing is predicted there", fatal=False)
-        return MatrixFlaw(f"{flaw}. {_REMEDY}", fatal=True)
+            return MatrixFlaw(f"{text}, as nothing is predicted there", fatal=False)
+        return MatrixFlaw(f"{text}. {_REMEDY}", fatal=True)
+
+
+def _unusable(
+    blocks: Sequence[Block], values: Evaluation, sound: Mask
+) -> Iterator[tuple[Floats, Indices, int]]:
+    for block in blocks:
+        unusable = ~block.term.factors(values).usable() & sound[:, None]
+        if unusable.any():
+            matrices = block.term.matrices(values)
+            for lane, which in np.argwhere(unusable):
+                matrix = matrices[min(lane, len(matrices) - 1), which]
+                yield matrix, block.members[which], lane
 
 
 def explain(bins: Bins, what: str, matrix: Floats, members: Indices) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cnptools.spectra.labels import counted, listing, span
+from cnptools.stats.covariances.latent import RIDGE
 from cnptools.stats.covariances.parts import Part
 from cnptools.stats.covariances.terms import CovarianceTerms
 
@@ -93,8 +94,8 @@ def _form(terms: CovarianceTerms, placed: Part) -> str:
             return text
     if any(part.source is source for part in plan.inverted):
         text = "a pull term δᵀC⁻¹δ on shifts δ of the prediction, which are profiled"
-        if terms.ridge:
-            text += f". A share of {terms.ridge:g} is added to each variance of C"
+        if terms.latent.ridge:
+            text += f". A share of at most {RIDGE:g} is added to each variance of C"
         return text
     if not any(part.source is source for part in plan.added):
         return "it is zero in these bins"

@@ -70,7 +70,7 @@ class Explicit:
         self.bins = Bins({k: t.bins for k, t in zip(arrays, targets, strict=True)})
         self.expected: Floats = np.concatenate([t.prediction.ravel() for t in targets])
         placed = self.grid.place(sources)
-        self.parts = [part for part in placed if part.bins.size and part.weight != 0]
+        self.parts = [part for part in placed if part.has_effect]
         self.pulls = tuple(name for source in sources for name in source.pulls)
 
     def matrices(self, members: Indices, parts: Sequence[Part] | None = None) -> Floats:

@@ -82,6 +82,10 @@ class Part(ABC):
     def _magnitudes(self) -> Any:
         """For each element, something that depends on all of its values."""
 
+    @property
+    def has_effect(self) -> bool:
+        return bool(self.bins.size and (isinstance(self.weight, Traced) or self.weight))
+
     @cached_property
     def couples(self) -> bool:
         """Whether it correlates any two bins."""

@@ -9,7 +9,7 @@ from cnptools.engine.arrays import Floats, Mask
 from cnptools.engine.graph import value_at_start
 from cnptools.engine.tracer import Traced, recorded
 from cnptools.errors import InvalidValueError
-from cnptools.stats.covariances.parts import Dense, LowRank, Part, blocks_of
+from cnptools.stats.covariances.parts import Dense, LowRank, Part, blocks_of, numbered
 from cnptools.stats.covariances.placing import Grid
 from cnptools.stats.covariances.sources import Source
 from cnptools.stats.matrices import clipped_root, exact_root
@@ -18,6 +18,7 @@ from cnptools.stats.matrices import clipped_root, exact_root
 _LOW_RANK = 0.25
 # Dropping negative eigenvalues may add at most this share to a variance.
 _MOST_CLIPPING = 0.01
+# As a share of its value at the start.
 _LEAST_WEIGHT = 1e-12
 
 
@@ -74,11 +75,10 @@ def make_plan(
 def _plan_shifts(grid: Grid, parts: Sequence[Part], plan: Plan, cautious: bool) -> None:
     """Make pulls of the parts if each has a root. Else their sum may still be positive."""
     varying = [part for part in parts if _varies(part)]
-    if not all(
-        part.weight > 0 for part in parts if not isinstance(part.weight, Traced)
-    ):
+    negative = any(not isinstance(p.weight, Traced) and p.weight < 0 for p in parts)
+    if negative or (cautious and varying):
         plan.inverted += parts
-    elif varying and (cautious or not all(map(_has_varying_root, varying))):
+    elif not all(map(_has_varying_root, varying)):
         for part in parts:
             if isinstance(part, LowRank) and part not in varying:
                 plan.pulled.append(part)
@@ -149,11 +149,16 @@ def _as_low_rank(part: Part) -> LowRank | None:
         few = part.rank <= _LOW_RANK * np.unique(part.bins).size
         return part if few or sparse else None
     assert isinstance(part, Dense)
+    # Each block stands for so many bins, in so many independent copies.
+    bins, copies = (
+        np.bincount(
+            part.blocks[np.unique(numbered(part.blocks, key), return_index=True)[1]]
+        )
+        for key in (part.bins, part.copies)
+    )
     roots = []
     for block, rows in part.occupied():
-        own = part.blocks == block
-        copies = np.unique(part.copies[own]).size
-        most = int(_LOW_RANK * np.unique(part.bins[own]).size / copies)
+        most = int(_LOW_RANK * bins[block] / copies[block])
         root = (
             exact_root(part.values[block][np.ix_(rows, rows)], most) if most else None
         )
