@@ -104,13 +104,7 @@ def _alike(one: Source, other: Source) -> bool:
         and one.values.shape == other.values.shape
         and all(getattr(one, o, None) == getattr(other, o, None) for o in options)
         and list(one.bins.labels) == list(other.bins.labels)
-        and all(
-            map(
-                lambda a, b: a.equals(b),
-                one.bins.labels.values(),
-                other.bins.labels.values(),
-            )
-        )
+        and all(a.equals(other.bins.labels[k]) for k, a in one.bins.labels.items())
     )
 
 

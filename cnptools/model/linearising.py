@@ -22,6 +22,7 @@ from cnptools.stats.covariances.sources import (
     Shifts,
     by_variable,
     laid_out,
+    require_divisible,
     require_flag,
 )
 
@@ -90,11 +91,7 @@ def linearised(
         "The prediction of {bins} has no finite derivative at the centres of the pulls.",
     )
     if require_flag(fractional):
-        bins.refuse(
-            (nominal == 0) * np.bincount(rows, values != 0, bins.size),
-            "The covariance cannot be made fractional, since the prediction of {bins} "
-            "is zero but uncertain. Keep it absolute.",
-        )
+        require_divisible(bins, np.bincount(rows, values != 0, bins.size) > 0, nominal)
         values = values / np.where(values == 0, 1.0, nominal[rows])
     return Shifts(
         bins=bins,

@@ -1,6 +1,6 @@
 """Updating a prediction by the data of other bins."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -190,78 +190,70 @@ def _conditioned(
     explicit: Explicit, given: Mask, residuals: Floats, variances: Floats
 ) -> Constraint:
     bins, rest = explicit.bins, explicit.grid.present & ~given
-    prediction, errors = np.full((2, bins.size), np.nan)
-    kept = [key for key, place in bins.places.items() if rest[place].any()]
+    kept = {key: place for key, place in bins.places.items() if rest[place].any()}
     own_bins = Bins({key: bins.labels[key] for key in kept})
-    in_kept = np.zeros(bins.size, dtype=bool)
-    for key in kept:
-        in_kept[bins.places[key]] = True
+    rows = np.concatenate([np.arange(each.start, each.stop) for each in kept.values()])
+    prediction, errors = np.full((2, bins.size), np.nan)
     sources = []
-    for members in explicit.stacks():
-        # The given bins come first, so that blocks with as many can be stacked again.
-        members = np.take_along_axis(
-            members, np.argsort(~given[members], kind="stable"), 1
+    for x, y in _split_stacks(explicit, given):
+        moves, remaining = _update(explicit, x, y, residuals[x], variances[x])
+        prediction[y] = explicit.expected[y] + moves
+        errors[y] = np.sqrt(np.einsum("bii->bi", remaining).clip(min=0))
+        sources.append(
+            Matrices(
+                bins=own_bins,
+                absent=~rest[rows],
+                values=remaining,
+                members=np.searchsorted(rows, y),
+                origin=f"a constraint by {given.sum()} other bins",
+                pulls=explicit.pulls,
+            )
         )
-        counts = given[members].sum(axis=1)
-        for count in np.unique(counts[counts < members.shape[1]]):
-            own = members[counts == count]
-            x, y = own[:, :count], own[:, count:]
-            matrices = explicit.matrices(own)
-            moves, remaining = np.zeros(y.shape), matrices[:, count:, count:]
-            if count:
-                factors = _factored(explicit, matrices, x, residuals, variances)
-                cross = factors.solve(matrices[None, :, :count, count:])[0].swapaxes(
-                    1, 2
-                )
-                moves = (cross @ factors.solve(residuals[x][None, ..., None])[0])[
-                    ..., 0
-                ]
-                remaining = remaining - cross @ cross.swapaxes(1, 2)
-            prediction[y] = explicit.expected[y] + moves
-            before, after = (
-                np.einsum("bii->bi", m)
-                for m in (matrices[:, count:, count:], remaining)
-            )
-            if (negative := after < -CORRELATION_ROUNDING * np.abs(before)).any():
-                names = listing(y[negative].tolist(), bins.name_of, most=3)
-                raise InvalidValueError(
-                    f"The constraint leaves {names} a negative variance, so the covariance "
-                    "is far from positive semi-definite. Check the matrix."
-                )
-            errors[y] = np.sqrt(np.maximum(after, 0.0))
-            sources.append(
-                Matrices(
-                    bins=own_bins,
-                    absent=~rest[in_kept],
-                    values=remaining,
-                    members=(np.cumsum(in_kept) - 1)[y],
-                    origin=f"a constraint by {given.sum()} other bins",
-                    pulls=explicit.pulls,
-                )
-            )
-    updated, widths = (
-        as_given(own_bins.split(flat[in_kept])) for flat in (prediction, errors)
-    )
+    updated, widths = (as_given(own_bins.split(a[rows])) for a in (prediction, errors))
     return Constraint(updated, widths, Covariance._of(sources))
 
 
-def _factored(
-    explicit: Explicit,
-    matrices: Floats,
-    x: Indices,
-    residuals: Floats,
-    variances: Floats,
-) -> Factors:
+def _split_stacks(explicit: Explicit, given: Mask) -> Iterator[tuple[Indices, Indices]]:
+    """The given and the other bins of each block, stacked where their numbers agree."""
+    for members in explicit.stacks():
+        given_first = np.argsort(~given[members], kind="stable")
+        members = np.take_along_axis(members, given_first, axis=1)
+        counts = given[members].sum(axis=1)
+        for count in np.unique(counts[counts < members.shape[1]]):
+            yield members[counts == count, :count], members[counts == count, count:]
+
+
+def _update(
+    explicit: Explicit, x: Indices, y: Indices, residuals: Floats, variances: Floats
+) -> tuple[Floats, Floats]:
+    """How far the predictions of y move, and the covariance that they keep."""
     size = x.shape[1]
-    totals = matrices[:, :size, :size] + variances[x][..., None] * np.eye(size)
-    # A bin with nothing observed, predicted or uncertain says nothing.
-    idle = ~totals.any(axis=2) & (residuals[x] == 0) & (explicit.expected[x] == 0)
-    totals += idle[..., None] * np.eye(size)
+    matrices = explicit.matrices(np.hstack([x, y]))
+    moves, before = np.zeros(y.shape), matrices[:, size:, size:]
+    after = before
+    if size:
+        totals = matrices[:, :size, :size] + variances[..., None] * np.eye(size)
+        # A bin with nothing observed, predicted or uncertain says nothing.
+        idle = ~totals.any(axis=2) & (residuals == 0) & (explicit.expected[x] == 0)
+        factors = _factored(explicit.bins, totals + idle[..., None] * np.eye(size), x)
+        cross = factors.solve(matrices[None, :, :size, size:])[0]
+        moves = (cross * factors.solve(residuals[None, ..., None])[0]).sum(axis=1)
+        after = before - cross.swapaxes(1, 2) @ cross
+    negative = np.einsum("bii->bi", after + CORRELATION_ROUNDING * np.abs(before)) < 0
+    if negative.any():
+        names = listing(y[negative].tolist(), explicit.bins.name_of, most=3)
+        raise InvalidValueError(
+            f"The constraint leaves {names} a negative variance, so the covariance is "
+            "far from positive semi-definite. Check the matrix."
+        )
+    return moves, after
+
+
+def _factored(bins: Bins, totals: Floats, members: Indices) -> Factors:
     with np.errstate(all="ignore"):
         factors = Factors(totals[None])
-    for block in np.flatnonzero(~factors.usable()[0]):
-        what = "the total covariance of the given bins"
-        raise InvalidValueError(
-            f"There is no constraint: {explain(explicit.bins, what, totals[block], x[block])}."
-        )
+    if not (usable := factors.usable()[0]).all():
+        block, what = np.argmin(usable), "the total covariance of the given bins"
+        reason = explain(bins, what, totals[block], members[block])
+        raise InvalidValueError(f"There is no constraint: {reason}.")
     return factors

@@ -29,6 +29,7 @@ from cnptools.stats.covariances.sources import (
     Source,
     as_fractions,
     by_variable,
+    require_divisible,
     require_flag,
 )
 from cnptools.stats.matrices import clipped_root
@@ -38,8 +39,8 @@ class Explicit:
     """Sources on a prediction, or on their own bins. Its NaN bins are left out.
 
     `bins` has the prediction's variables as keys, or None if it is one array. That
-    stands for the variable `name`, if that is known.
-    `fractional` says in which units `dense` and `shifts` are wanted.
+    stands for the variable `name`, if that is known. `fractional` says in which units
+    `dense` and `shifts` are wanted.
     """
 
     def __init__(
@@ -85,19 +86,14 @@ class Explicit:
         members = np.union1d(rows, columns)
         values: Floats = self.matrices(members[None])[0]
         if self._fractional:
-            variances = np.zeros((self.bins.size, 1))
-            variances[members, 0] = values.diagonal()
-            self._in_units(variances)
+            uncertain = np.zeros(self.bins.size, dtype=bool)
+            uncertain[members] = values.diagonal() != 0
+            require_divisible(self.bins, uncertain, self.expected)
             scale = np.where(self.expected == 0, 1.0, self.expected)[members]
             values = values / scale / scale[:, None]
         absent = ~self.grid.present[members]
         values[absent] = values[:, absent] = np.nan
         return values[np.ix_(*(np.searchsorted(members, i) for i in (rows, columns)))]
-
-    def _in_units(self, table: Floats) -> Any:
-        return (
-            as_fractions(self.bins, table, self.expected) if self._fractional else table
-        )
 
     def stacks(self, parts: Sequence[Part] | None = None) -> list[Indices]:
         """The sets of correlated bins, stacked by their size."""
@@ -179,9 +175,10 @@ class Explicit:
                 columns.append(np.zeros((self.bins.size, root.shape[1])))
                 columns[-1][own] = root
         require_nearly_positive(self.grid, added, "the covariance")
-        return np.where(
-            self.grid.present[:, None], self._in_units(np.hstack(columns)), np.nan
-        )
+        table = np.hstack(columns)
+        if self._fractional:
+            table = as_fractions(self.bins, table, self.expected)
+        return np.where(self.grid.present[:, None], table, np.nan)
 
 
 def _entries(part: LowRank) -> tuple[Indices, Indices, Floats]:

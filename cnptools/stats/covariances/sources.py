@@ -233,14 +233,18 @@ def shift_source(bins: Bins, table: Any, what: str, **options: Any) -> Shifts:
     )
 
 
+def require_divisible(bins: Bins, uncertain: Any, nominal: Floats) -> None:
+    bins.refuse(
+        uncertain & (nominal == 0),
+        "The covariance cannot be made fractional, since the prediction of {bins} is "
+        "zero but uncertain. Keep it absolute.",
+    )
+
+
 def as_fractions(bins: Bins, table: Any, nominal: Any) -> Any:
     """Divide (bins, any) by the nominal prediction, which may be zero where that is."""
     if not isinstance(table, Traced) and not isinstance(nominal, Traced):
-        bins.refuse(
-            (nominal == 0) & (np.abs(table) > 0).any(axis=1),
-            "The covariance cannot be made fractional, since the prediction of {bins} "
-            "is zero but uncertain. Keep it absolute.",
-        )
+        require_divisible(bins, (np.abs(table) > 0).any(axis=1), nominal)
     return table / np.where(nominal == 0, 1.0, nominal)[:, None]
 
 
