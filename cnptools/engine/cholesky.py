@@ -4,6 +4,8 @@ Arrays are (lanes, blocks, rows, columns) here, since LAPACK wants each matrix i
 piece. Factors that are the same in every lane have a single one.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -58,6 +60,7 @@ class Factors:
         product: Floats = whitened.swapaxes(-1, -2) @ whitened
         return product
 
+    @cached_property
     def usable(self) -> Mask:
         """Which blocks are positive definite by more than their rounding.
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cnptools.engine.arrays import Floats
-from cnptools.engine.differences import DifferenceStage, Variables, probe
+from cnptools.engine.differences import DifferenceStage, Variables, probe_near_start
 from cnptools.engine.graph import (
     Contraction,
     Elementwise,
@@ -114,7 +114,7 @@ def jacobian_at_start(node: Node, variables: Variables) -> csr_array:
     start = variables.node.start[:, None]
 
     def difference_stage(opaque: Opaque, leaf: Stage) -> Stage:
-        pattern = probe(opaque, variables, variables.generic_point(start))
+        pattern = probe_near_start(opaque, variables)
         return DifferenceStage(opaque, leaf, variables, [pattern], 1.0)
 
     stage = plan_stages([node], variables.node, Input(0), difference_stage)[node]

@@ -64,6 +64,14 @@ def probe(node: Node, variables: Variables, x: Floats) -> Pattern:
     return merge(parts, (node.size, variables.node.size))[0]
 
 
+def probe_near_start(node: Node, variables: Variables) -> Pattern:
+    """Probe at a generic point, since at the start itself many effects vanish."""
+    assert variables.node.start is not None
+    return probe(
+        node, variables, variables.generic_point(variables.node.start[:, None])
+    )
+
+
 def _upstream_columns(node: Node, variables: Node) -> Indices:
     used = np.zeros(variables.size, dtype=bool)
     for user in ordered([node]):

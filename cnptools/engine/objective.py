@@ -11,7 +11,12 @@ from cnptools.engine.arrays import EPSILON, Floats, Indices, Mask, filled
 from cnptools.engine.assembly import Assembler
 from cnptools.engine.block_curvature import BlockCurvature
 from cnptools.engine.derivatives import adjoints, plan_stages, point_at
-from cnptools.engine.differences import DifferenceStage, Variables, probe
+from cnptools.engine.differences import (
+    DifferenceStage,
+    Variables,
+    probe,
+    probe_near_start,
+)
 from cnptools.engine.fusion import fused
 from cnptools.engine.graph import (
     STEPWISE,
@@ -88,11 +93,7 @@ class Objective:
 
     def _difference_stage(self, node: Opaque, leaf: Stage) -> Stage:
         if node not in self.probed:
-            assert self.variables.node.start is not None
-            near_start = self.variables.generic_point(
-                self.variables.node.start[:, None]
-            )
-            self.probed[node] = [probe(node, self.variables, near_start)]
+            self.probed[node] = [probe_near_start(node, self.variables)]
         return DifferenceStage(
             node, leaf, self.variables, self.probed[node], self._stretch
         )

@@ -156,7 +156,10 @@ class _Judge:
         if not bins:
             return "There are no bins to fit: all are NaN, or empty and skipped."
         if status == Status.INVALID_START:
-            reason = self.problem.undefined_bin(self.values, lane, nan_only=False)
+            if lane in self._covariance_flaws:
+                reason: str | None = self._covariance_flaws[lane].text
+            else:
+                reason = self.problem.undefined_bin(self.values, lane, nan_only=False)
             return (
                 f"No point with a finite chi-square was found: {reason or 'it overflows'}. "
                 "Check the prediction and the start, or leave the bin out with NaN data."

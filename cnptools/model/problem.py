@@ -267,8 +267,6 @@ class Problem:
         self, values: Evaluation, lane: int, *, nan_only: bool
     ) -> str | None:
         """Explain the first bin of one lane whose term is not finite, if there is one."""
-        if flaw := self.covariance_flaws(values).get(lane):
-            return flaw.text if flaw.fatal or not nan_only else None
         for comparison, term in zip(
             self.comparisons, self.chi_square.terms, strict=False
         ):

@@ -16,6 +16,7 @@ from cnptools.errors import InvalidValueError
 from cnptools.spectra.labels import (
     as_floats,
     element_name,
+    positions_in,
     refuse,
     spread_over,
 )
@@ -66,7 +67,7 @@ def _blocks(covariance: Any, centre: xr.DataArray) -> tuple[Floats, Indices]:
     if isinstance(covariance, Covariance):
         covariance = covariance.to_numpy(centre)
     matrix = as_floats(covariance, "A parameter's covariance")
-    positions = centre.copy(data=np.arange(centre.size).reshape(centre.shape))
+    positions = positions_in(centre)
     if not isinstance(covariance, xr.DataArray):
         if matrix.shape != (centre.size, centre.size):
             raise InvalidValueError(
@@ -76,7 +77,7 @@ def _blocks(covariance: Any, centre: xr.DataArray) -> tuple[Floats, Indices]:
         return matrix.values[None], positions.values.reshape(1, -1)
     labels, blocks = paired_blocks(matrix, "The covariance")
     positions = positions.transpose(..., *(d for d in labels.dims if d in centre.dims))
-    rows = labels.copy(data=np.arange(labels.size).reshape(labels.shape))
+    rows = positions_in(labels)
     size = blocks.shape[-1]
     found = spread_over(rows, positions, ("the covariance", _NAME)).reshape(-1, size)
     block, place = np.divmod(found, size)

@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from cnptools.engine.arrays import Indices
-from cnptools.spectra.labels import blank, element_name, spread_over
+from cnptools.spectra.labels import blank, element_name, positions_in, spread_over
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,7 @@ class Slices:
             return Placement(record, np.arange(record.size)[None], record.size)
         rest = [dim for dim in record.dims if dim not in self.dims]
         labels = blank([self.labels, record], [*self.dims, *rest])
-        positions = record.copy(
-            deep=False, data=np.arange(record.size).reshape(record.shape)
-        )
+        positions = positions_in(record)
         own = spread_over(positions, labels, (name, "the data"))
         return Placement(labels, own.reshape(self.count, -1), record.size)
 

@@ -22,11 +22,13 @@ def chi_square_at(problem: Problem, x: Floats, lanes: Indices) -> Floats:
     totals = np.zeros(lanes.size)
     for node in problem.chi_square.contributions:
         totals += values[node].sum(axis=0)
-    for lane in {
-        *np.flatnonzero(~np.isfinite(totals)),
-        *problem.covariance_flaws(values),
-    }:
-        if reason := problem.undefined_bin(values, int(lane), nan_only=True):
+    flaws = problem.covariance_flaws(values)
+    for lane in sorted({*np.flatnonzero(~np.isfinite(totals)).tolist(), *flaws}):
+        if lane in flaws:
+            reason = flaws[lane].text if flaws[lane].fatal else None
+        else:
+            reason = problem.undefined_bin(values, lane, nan_only=True)
+        if reason:
             raise InvalidValueError(f"There is no chi-square: {reason}.")
     if not problem.chi_square.latent.size:
         return np.where(np.isnan(totals), np.inf, totals)

@@ -76,6 +76,11 @@ def with_data(array: xr.DataArray, data: Any) -> xr.DataArray:
     return array.copy(deep=False, data=data)
 
 
+def positions_in(array: xr.DataArray) -> xr.DataArray:
+    """Each element's position in C order, with the array's labels."""
+    return with_data(array, np.arange(array.size).reshape(array.shape))
+
+
 def _refuse_own_labels(value: Any, what: str) -> None:
     """Refuse what NumPy would take as an array, losing its labels or its bins."""
     if hasattr(type(value), "GetNbinsX") or hasattr(type(value), "variances"):

@@ -11,7 +11,13 @@ from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.cholesky import Factors
 from cnptools.errors import InvalidValueError, UnknownNameError
 from cnptools.spectra.axes import content_names
-from cnptools.spectra.labels import as_floats, listing, selected, spread_over
+from cnptools.spectra.labels import (
+    as_floats,
+    listing,
+    positions_in,
+    selected,
+    spread_over,
+)
 from cnptools.stats.channels import (
     Channel,
     Dims,
@@ -167,7 +173,7 @@ def _positions(channel: Channel, labels: xr.DataArray) -> Indices:
             f"The data {channel.name!r} have the dimension {listing(extra)}, which the "
             "prediction lacks. Broadcast the prediction along it."
         )
-    positions = labels.copy(data=np.arange(labels.size).reshape(labels.shape))
+    positions = positions_in(labels)
     found = spread_over(selected(positions, observed, names), observed, names)
     return np.asarray(found.ravel()[channel.used.ravel()])
 
@@ -252,7 +258,7 @@ def _update(
 def _factored(bins: Bins, totals: Floats, members: Indices) -> Factors:
     with np.errstate(all="ignore"):
         factors = Factors(totals[None])
-    if not (usable := factors.usable()[0]).all():
+    if not (usable := factors.usable[0]).all():
         block, what = np.argmin(usable), "the total covariance of the given bins"
         reason = explain(bins, what, totals[block], members[block])
         raise InvalidValueError(f"There is no constraint: {reason}.")

@@ -24,8 +24,6 @@ from cnptools.stats.channels import (
     named_predictions,
     require_components,
 )
-from cnptools.stats.covariances.covariance import sources_of
-from cnptools.stats.covariances.evaluation import Evaluator
 
 
 def chi2(
@@ -81,6 +79,10 @@ def chi2(
     ]
     terms = [_terms(*pair, summed) for pair in zip(channels, arrays, strict=True)]
     if covariance is not None or log_determinant:
+        # These load the solver and numba, which a plain chi-square does not need.
+        from cnptools.stats.covariances.covariance import sources_of
+        from cnptools.stats.covariances.evaluation import Evaluator
+
         sources = sources_of(covariance, predictions)
         terms = Evaluator(
             channels, arrays, summed, kept, sources, log_determinant

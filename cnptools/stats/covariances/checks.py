@@ -75,14 +75,14 @@ class CheckedTerms(CovarianceTerms):
         for block in () if self.latent.ridge else self.latent.constraints:
             factors = block.term.factors(values)
             regular = (factors.pivots > RIDGE * factors.variances).all(axis=-1)
-            if not (regular & factors.usable()).all():
+            if not (regular & factors.usable).all():
                 return True
         if self._pulled_variances is None:
             return False
         rest = self._at(values, self.alone).copy()
         for block in self.totals:
             factors = block.term.factors(values)
-            pivots = np.where(factors.usable()[..., None], factors.pivots, 0.0)
+            pivots = np.where(factors.usable[..., None], factors.pivots, 0.0)
             rest[block.members.ravel()] = pivots.reshape(len(pivots), -1).T
         pulled = self._at(values, self._pulled_variances)
         short = (rest < _LEAST_REST * pulled) & (pulled > 0)
@@ -136,7 +136,7 @@ def _unusable(
     blocks: Sequence[Block], values: Evaluation, sound: Mask
 ) -> Iterator[tuple[Floats, Indices, int]]:
     for block in blocks:
-        unusable = ~block.term.factors(values).usable() & sound[:, None]
+        unusable = ~block.term.factors(values).usable & sound[:, None]
         if unusable.any():
             matrices = block.term.matrices(values)
             for lane, which in np.argwhere(unusable):

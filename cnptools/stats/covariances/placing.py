@@ -14,6 +14,7 @@ from cnptools.spectra.labels import (
     blank,
     capital,
     listing,
+    positions_in,
     reordered,
     selected,
     spread_over,
@@ -149,9 +150,7 @@ class Grid:
         apart = [dim for dim in components if dim in (*labels.dims, *separate)]
         grid = blank([target.parts], [*target.bins.dims, *apart])
         names = (source.title, f"the data {target.name!r}")
-        rows = labels.copy(
-            data=np.arange(place.start, place.stop).reshape(labels.shape)
-        )
+        rows = positions_in(labels)
         chosen = [
             d for d in rows.dims if d not in grid.dims and d in target.chosen.coords
         ]
@@ -159,7 +158,9 @@ class Grid:
             only = target.chosen.expand_dims(chosen)
             rows = reordered(selected(rows, only, names), only, names).squeeze(chosen)
         _require_comparable(source, rows, grid, names[1])
-        rows = spread_over(selected(rows, grid, names), grid, names).ravel()
+        rows = (
+            place.start + spread_over(selected(rows, grid, names), grid, names).ravel()
+        )
         first = self.bins.places[target.name].start
         bins = first + np.arange(grid.size) // (grid.size // target.bins.size)
         copies = np.zeros(grid.size, dtype=np.int64)
@@ -176,8 +177,7 @@ class Grid:
     def _positions(self, dim: Hashable, grid: xr.DataArray) -> Indices:
         """Each element's position along a dimension, counted alike for all variables."""
         first = next(t.parts for t in self.targets.values() if dim in t.parts.dims)
-        along = blank([first], [dim])
-        along = along.copy(data=np.arange(along.size))
+        along = positions_in(blank([first], [dim]))
         found: Indices = spread_over(
             along, grid, (f"one variable's {dim!r}", "another")
         )
