@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.compiling import INDICES, INTEGER, NEW_VALUES, VALUES, KernelSet
-from cnptools.engine.sampling.counts import poisson
 from cnptools.engine.sampling.philox import uniforms
+from cnptools.engine.sampling.rejection import LARGEST_MEAN, SMALLEST_MEAN, trial
+from cnptools.engine.sampling.search import search
 from cnptools.engine.sampling.ziggurat import FIRST_TURN, normal
 
 kernel = KernelSet().kernel
@@ -22,6 +23,7 @@ GUIDE_CELLS = 2
 
 _VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 _NEW_VECTOR = types.Array(types.float64, 1, "C")
+_NEW_PLACES = types.Array(types.int64, 2, "C")
 _GUIDE = types.Array(types.uint16, 1, "C", readonly=True)
 _NEW_GUIDE = types.Array(types.uint16, 1, "C")
 
@@ -44,20 +46,56 @@ def fill_normals(out: Floats, key: int, first: int, spare: Floats) -> None:
             out[row, lane] = normal(key, first + lane, row, out[row, lane], spare[lane])
 
 
-@kernel(NEW_VALUES, INTEGER, INTEGER, _NEW_VECTOR, INDICES, VALUES)
+@kernel(NEW_VALUES, INTEGER, INTEGER, INDICES, VALUES, _NEW_PLACES, NEW_VALUES)
 def fill_counts(
-    out: Floats, key: int, first: int, spare: Floats, rows: Indices, means: Floats
+    out: Floats,
+    key: int,
+    first: int,
+    rows: Indices,
+    means: Floats,
+    places: Indices,
+    work: Floats,
 ) -> None:
-    """Draw counts in some rows. `means` has those rows only, and may have a single lane."""
-    shared = means.shape[1] == 1
-    for position in range(len(rows)):
-        row = np.uint64(rows[position])
-        for lane in range(out.shape[1]):
-            out[row, lane], spare[lane] = uniforms(key, first + lane, row, 0)
-        for lane in range(out.shape[1]):
-            mean = means[position, 0 if shared else lane]
-            u, v = out[row, lane], spare[lane]
-            out[row, lane] = poisson(key, first + lane, row, mean, u, v)
+    """Draw counts in some rows. `means` has those rows only, and may have a single lane.
+
+    Values that need the same method wait in a queue, the columns of `places` and `work`,
+    to be drawn together. Those that are rejected stay in it for their next turn.
+    """
+    lanes, shared = out.shape[1], means.shape[1] == 1
+    at_row, at_lane, turns = places[0], places[1], places[2]
+    queued, us, vs, counts = work[0], work[1], work[2], work[3]
+    for rejecting in range(2):
+        position, lane, size = 0, 0, 0
+        while size or (lanes and position < len(rows)):
+            while size < len(queued) and position < len(rows):
+                row, slot = rows[np.uint64(position)], np.uint64(size)
+                mean = means[np.uint64(position), np.uint64(0 if shared else lane)]
+                if not 0.0 <= mean <= LARGEST_MEAN:
+                    out[row, lane] = np.nan
+                elif (mean >= SMALLEST_MEAN) == rejecting:
+                    at_row[slot], at_lane[slot], turns[slot] = row, lane, 0
+                    queued[slot] = mean
+                    size += 1
+                lane += 1
+                if lane == lanes:
+                    position, lane = position + 1, 0
+
+            for index in range(size):
+                toy = first + at_lane[index]
+                us[index], vs[index] = uniforms(key, toy, at_row[index], turns[index])
+            if rejecting:
+                for index in range(size):
+                    counts[index] = trial(queued[index], us[index], vs[index])
+            else:
+                search(size, queued, us, vs, counts)
+
+            drawn, size = size, 0
+            for index in range(drawn):
+                slot = np.uint64(size)
+                out[np.uint64(at_row[index]), np.uint64(at_lane[index])] = counts[index]
+                at_row[slot], at_lane[slot] = at_row[index], at_lane[index]
+                turns[slot], queued[slot] = turns[index] + 1, queued[index]
+                size += counts[index] < 0.0
 
 
 @kernel(_NEW_VECTOR, _NEW_GUIDE, INDICES, INDICES, _VECTOR)

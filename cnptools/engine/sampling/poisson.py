@@ -17,6 +17,8 @@ LARGEST_TABULATED_MEAN = 2000.0
 # An entry and its cells of the guide take 12 bytes, so pages take about 63 MB at most.
 _PAGE_ENTRIES = 350_000
 _KEPT_PAGES = 14
+# Short enough for the first-level cache.
+_QUEUE_LENGTH = 320
 
 
 def draw_poisson(stream: Stream, first: int, means: Floats) -> Floats:
@@ -24,7 +26,7 @@ def draw_poisson(stream: Stream, first: int, means: Floats) -> Floats:
     size, count = means.shape
     out = toy_array(size, first, count)
     means = np.ascontiguousarray(means, dtype=np.float64)
-    kernels.fill_counts(out, stream.key, first, np.empty(count), np.arange(size), means)
+    _fill_counts(out, stream, first, np.arange(size), means)
     return out
 
 
@@ -61,8 +63,7 @@ class PoissonTable:
         for rows, means in self._unbuilt:
             TablePage(rows, means).invert(out)
         if len(self._other_rows):
-            rows, means = self._other_rows, self._other_means
-            kernels.fill_counts(out, stream.key, first, np.empty(count), rows, means)
+            _fill_counts(out, stream, first, self._other_rows, self._other_means)
         return out
 
 
@@ -84,6 +85,13 @@ class TablePage:
     def invert(self, values: Floats) -> None:
         """Replace the uniforms in this page's rows by counts."""
         kernels.invert(values, *self._arrays)
+
+
+def _fill_counts(
+    out: Floats, stream: Stream, first: int, rows: Indices, means: Floats
+) -> None:
+    places, work = np.empty((3, _QUEUE_LENGTH), np.int64), np.empty((4, _QUEUE_LENGTH))
+    kernels.fill_counts(out, stream.key, first, rows, means, places, work)
 
 
 def _spans(means: Floats) -> tuple[Indices, Indices]:
