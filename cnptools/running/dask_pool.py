@@ -1,0 +1,102 @@
+"""Run tasks through a Dask client. This module is imported only when one is given."""
+
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from distributed import fire_and_forget, get_worker
+
+from cnptools.running.job import Job, Piece
+from cnptools.running.pools import REMOTE_TASK_SECONDS, Pool
+from cnptools.running.worker import Failure, Reply, pickled, release, serve
+
+# Dask warns of a submission above 10 MB.
+_PART_BYTES = 2**22
+_RECOUNT_SECONDS = 0.5
+_POLL_SECONDS = 0.01
+
+
+class DaskPool(Pool):
+    """Follows the workers as they come and go. Dask itself repeats a lost worker's tasks."""
+
+    task_seconds = REMOTE_TASK_SECONDS
+
+    def __init__(self, job: Job, client: Any) -> None:
+        payload = pickled(job)
+        self._client = client
+        self._token = secrets.token_hex(16)
+        # Unlike scattered data, a task's result needs no worker yet, and survives their loss.
+        self._parts = [
+            client.submit(_job_part, payload[start : start + _PART_BYTES], pure=False)
+            for start in range(0, len(payload), _PART_BYTES)
+        ]
+        self._ranges: dict[Any, tuple[int, int]] = {}
+        self._count_workers()
+
+    @property
+    def pending(self) -> int:
+        return len(self._ranges)
+
+    def submit(self, first: int, stop: int) -> None:
+        self._send(first, stop)
+
+    def collect(self, timeout: float) -> Iterator[Piece]:
+        if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
+            self._count_workers()
+        deadline = time.monotonic() + timeout
+        while not (done := self._done()) and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+        replies = self._client.gather(done) if done else []
+        for future, reply in zip(done, replies, strict=True):
+            first, stop = self._ranges.pop(future)
+            future.release()
+            if isinstance(reply.outcome, Failure):
+                raise reply.outcome.exception()
+            if reply.outcome is None:
+                # Dask moves the parts to the worker once, however many tasks need them.
+                where = {"workers": [reply.worker], "allow_other_workers": True}
+                self._send(first, stop, *self._parts, **where)
+            else:
+                yield reply.outcome
+
+    def abandon(self) -> list[Piece]:
+        pieces = []
+        with suppress(Exception):  # The cluster may be gone.
+            for future in self._ranges:
+                if future.status == "finished":
+                    pieces.append(future.result(timeout=1).outcome)
+        return [piece for piece in pieces if isinstance(piece, Piece)]
+
+    def close(self) -> None:
+        with suppress(Exception):
+            self._client.cancel([*self._ranges, *self._parts])
+            for worker in self._client.nthreads():
+                where = {"workers": [worker], "allow_other_workers": True}
+                fire_and_forget(
+                    self._client.submit(release, self._token, pure=False, **where)
+                )
+
+    def _send(self, first: int, stop: int, *parts: Any, **where: Any) -> None:
+        future = self._client.submit(
+            _cnptools_task, self._token, first, stop, *parts, pure=False, **where
+        )
+        self._ranges[future] = (first, stop)
+
+    def _done(self) -> list[Any]:
+        return [future for future in self._ranges if future.done()]
+
+    def _count_workers(self) -> None:
+        # With no worker yet, a few waiting tasks make an adaptive cluster ask for some.
+        self.slots = max(sum(self._client.nthreads().values()), 1)
+        self._counted_at = time.monotonic()
+
+
+def _job_part(part: bytes) -> bytes:
+    return part
+
+
+def _cnptools_task(token: str, first: int, stop: int, *payload: bytes) -> Reply:
+    return replace(serve(token, first, stop, *payload), worker=get_worker().address)

@@ -1,0 +1,73 @@
+"""Gather pieces, in any order, into arrays that are allocated once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cnptools.errors import InvalidValueError
+from cnptools.running.job import Piece, Rows
+
+
+class Results:
+    """The rows of items 0 to `count`, as far as they are known."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._arrays: dict[str, NDArray[Any]] | None = None
+        self._notes: dict[int, str] = {}
+
+    def add(self, piece: Piece) -> None:
+        """Copy the rows in. Those beyond the count are left out."""
+        arrays = piece.rows.arrays
+        _check_rows(piece)
+        if self._arrays is None:
+            self._arrays = {
+                name: np.empty((self._count, *rows.shape[1:]), rows.dtype.name)
+                for name, rows in arrays.items()
+            }
+        if _layout(arrays) != _layout(self._arrays):
+            raise InvalidValueError(
+                f"The results changed from {_describe(self._arrays)} to {_describe(arrays)}. "
+                "If the former came from a checkpoint, give this run another file."
+            )
+        for name, rows in arrays.items():
+            target = self._arrays[name][piece.first : piece.stop]
+            target[...] = rows[: len(target)]
+        for item, note in piece.rows.notes.items():
+            if item < self._count:
+                self._notes[item] = note
+
+    def rows(self) -> Rows:
+        return Rows(self._arrays or {}, dict(sorted(self._notes.items())))
+
+
+def _check_rows(piece: Piece) -> None:
+    span = f"items {piece.first} to {piece.stop - 1}"
+    for name, rows in piece.rows.arrays.items():
+        if rows.shape[:1] != (piece.size,) or rows.dtype.kind not in "biufc":
+            raise InvalidValueError(
+                f"For {span}, {name!r} is {rows.dtype} of shape {rows.shape}. "
+                "A job must return numbers, with one row for each item."
+            )
+    for item in piece.rows.notes:
+        if not piece.first <= item < piece.stop:
+            raise InvalidValueError(
+                f"For {span} there is a note on item {item}. "
+                "A job must number its notes from the start of the run."
+            )
+
+
+def _layout(
+    arrays: Mapping[str, NDArray[Any]],
+) -> dict[str, tuple[str, tuple[int, ...]]]:
+    return {name: (rows.dtype.name, rows.shape[1:]) for name, rows in arrays.items()}
+
+
+def _describe(arrays: Mapping[str, NDArray[Any]]) -> str:
+    entries = (
+        f"{name}: {dtype}{list(shape) or ''}"
+        for name, (dtype, shape) in _layout(arrays).items()
+    )
+    return "{" + ", ".join(entries) + "}"
