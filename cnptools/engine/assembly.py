@@ -73,6 +73,10 @@ class Assembler:
                     matrix, *layout, weights, *first, a, *second, b, int(half)
                 )
 
+    def is_dense(self, pattern: Pattern) -> bool:
+        """Whether BLAS takes some of the columns of a Jacobian."""
+        return bool(self._split(pattern).dense_columns.size)
+
     def _add_dense(self, matrix: Floats, product: Product, weights: Floats) -> None:
         left, right = self._split(product.left), self._split(product.right)
         sources, targets, shares = self._dense_places(product.left, product.right)

@@ -16,7 +16,11 @@ from cnptools.engine.stages import Point, Product, Stage
 
 
 class BlockCurvature:
-    """`pattern` has a row for each block, with the variables that touch it."""
+    """`pattern` has a row for each block, with the variables that touch it.
+
+    Each has one of the block's `slots`, and `places` lays a Jacobian out (rows, slots).
+    `square` has the pairs of them, and `in_square` the block and the two slots of each.
+    """
 
     def __init__(
         self, term: BlockTerm, stages: Mapping[Node, Stage], width: int
@@ -31,21 +35,21 @@ class BlockCurvature:
         self.pattern, places = merge(parts, (blocks, width))
         own = self.pattern
         slots = np.arange(own.size) - own.starts[own.rows]
-        self._slots = int(slots.max(initial=0)) + 1
-        self._places = {
-            node: stage.pattern.rows * self._slots + slots[place]
+        self.slots = int(slots.max(initial=0)) + 1
+        self.places = {
+            node: stage.pattern.rows * self.slots + slots[place]
             for (node, stage), place in zip(self._stages.items(), places, strict=True)
         }
         # A dense matrix H is handed on as the product of the identity and H.
         first, second = row_entries(own.starts, own.rows)
         shape = (own.size, width)
         self._identity = Pattern(np.arange(own.size), own.columns, shape)
-        self._square = Pattern(first, own.columns[second], shape)
-        self._in_square = own.rows[first], slots[first], slots[second]
+        self.square = Pattern(first, own.columns[second], shape)
+        self.in_square = own.rows[first], slots[first], slots[second]
 
     @property
     def lane_size(self) -> int:
-        return 3 * self._slots * sum(node.size for node in self._stages)
+        return 3 * self.slots * sum(node.size for node in self._stages)
 
     def rough(self, point: Point, sums: Floats) -> Iterator[Product]:
         """The curvature without correlations, which gives each variable a scale.
@@ -83,19 +87,19 @@ class BlockCurvature:
         square = 2 * (whitened.swapaxes(-1, -2) @ whitened)
         if term.log_determinant and (term.diagonal.active or term.entries.active):
             square = square + np.where(chosen, -1.0, 1.0) * self._trace(point)
-        entries = square[:, *self._in_square].T
+        entries = square[:, *self.in_square].T
         ones = np.ones((self._identity.size, 1))
-        return Product(self._identity, ones, ones, self._square, entries)
+        return Product(self._identity, ones, ones, self.square, entries)
 
     def _dense(self, point: Point, node: Node) -> Floats:
         """A Jacobian as (lanes, blocks, rows, the block's variables)."""
         blocks, size = self.term.shape
         if not node.active:
-            return np.zeros((1, blocks, size, self._slots))
+            return np.zeros((1, blocks, size, self.slots))
         values = point.jacobian(self._stages[node])
-        dense = np.zeros((values.shape[1], node.size * self._slots))
-        dense[:, self._places[node]] = values.T
-        return dense.reshape(len(dense), blocks, -1, self._slots)
+        dense = np.zeros((values.shape[1], node.size * self.slots))
+        dense[:, self.places[node]] = values.T
+        return dense.reshape(len(dense), blocks, -1, self.slots)
 
     def _trace(self, point: Point) -> Floats:
         """tr(P dV P dV), in units of each bin's variance so that it cannot overflow."""
@@ -109,9 +113,7 @@ class BlockCurvature:
             result: Floats = diagonal.swapaxes(-1, -2) @ np.square(precision) @ diagonal
             return result
         entries = self._dense(point, term.entries).swapaxes(-1, -2)
-        change = (
-            entries.reshape(-1, blocks, self._slots, size, size) / units[:, :, None]
-        )
+        change = entries.reshape(-1, blocks, self.slots, size, size) / units[:, :, None]
         change = change + diagonal.swapaxes(-1, -2)[..., None] * np.eye(size)
         turned = precision[:, :, None] @ change
         flat = (*turned.shape[:3], -1)

@@ -11,7 +11,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats
+from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.cholesky import Factors
 from cnptools.engine.graph import Constant, Evaluation, Node
 from cnptools.engine.tracer import Traced, kept_apart, recorded, viewed
@@ -48,6 +48,17 @@ class Piece:
             matrix = matrix.reshape(*lead, layers, self.size, layers, self.size)
             matrix = matrix.sum(axis=(len(lead), len(lead) + 2))
         return matrix if self.weight is None else matrix * self.weight
+
+    def at(self, i: Indices, j: Indices) -> Any:
+        """Some of the `entries` of each block, without forming the others."""
+        total: Any = 0.0
+        firsts = range(0, self.matrix.shape[-1], self.size)
+        for rows, columns in ((i + a, j + b) for a in firsts for b in firsts):
+            part = self.matrix[:, rows, columns]
+            if self.scale is not None:
+                part = part * self.scale[:, rows] * self.scale[:, columns]
+            total = total + part
+        return total if self.weight is None else total * self.weight
 
     def times(self, vector: Any) -> Any:
         """The product with (blocks, size), for which the matrices are never formed."""
@@ -157,6 +168,7 @@ class BlockTerm:
         varying = [piece for piece in pieces if not piece.is_constant]
         if fixed := [piece.entries() for piece in pieces if piece.is_constant]:
             pieces = [Piece(self.shape[1], sum(fixed[1:], fixed[0])), *varying]
+        self.pieces, self.used, self.idle = pieces, used, idle
         self._factored = _Factored((diagonal, used, idle), pieces)
 
         whitened = self._solved(self._whiten, self.shape, self.residual)

@@ -26,7 +26,7 @@ kernel = KernelSet().kernel
 
 _BLOCK = 256
 # A prediction that misses its target by this share is far from it.
-_FAR = 0.25
+FAR = 0.25
 
 
 class Op(IntEnum):
@@ -127,7 +127,7 @@ def weigh(
             slope, weight = slopes[row, lane], bends[row, lane]
             prediction, target = predictions[row, lane], targets[row, lane]
             secant = slope / (prediction - target)
-            far = abs(prediction - target) > _FAR * abs(target)
+            far = abs(prediction - target) > FAR * abs(target)
             if curved and far and prediction > 0 and secant > 0:
                 weight = secant
             weight = weight if 0 < weight < np.inf else 0.0

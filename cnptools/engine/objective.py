@@ -29,7 +29,7 @@ from cnptools.engine.graph import (
 from cnptools.engine.pattern import Pattern
 from cnptools.engine.stages import ElementwiseStage, Point, Product, Stage
 from cnptools.engine.structure import Structure
-from cnptools.engine.terms import ChiSquare, Data
+from cnptools.engine.terms import ChiSquare, Data, Term
 
 _BRANCHING = STEPWISE | {np.absolute, np.fabs, np.maximum, np.minimum, np.fmax, np.fmin}
 
@@ -79,17 +79,17 @@ class Objective:
         self._values = [fused([node])[0] for node in chi_square.contributions]
         simple = [t.contribution for t in self.terms if t.contribution.active]
         blocks = [block for block in chi_square.blocks if block.differentiated]
-        self._seeded = simple + [n for b in blocks for n in b.surrogates if n.active]
-        roots = self._seeded + [node for b in blocks for node in b.differentiated]
+        self.seeded = simple + [n for b in blocks for n in b.surrogates if n.active]
+        roots = self.seeded + [node for b in blocks for node in b.differentiated]
         roots += [t.influence for t in self.terms if t.influence and t.influence.active]
-        self._stages = plan_stages(
+        self.stages = plan_stages(
             roots, variables.node, chi_square.latent, self._difference_stage
         )
-        self._blocks = [BlockCurvature(b, self._stages, self.size) for b in blocks]
-        patterns = [self._stages[node].pattern for node in simple]
-        patterns += [block.pattern for block in self._blocks]
+        self.blocks = [BlockCurvature(b, self.stages, self.size) for b in blocks]
+        patterns = [self.stages[node].pattern for node in simple]
+        patterns += [block.pattern for block in self.blocks]
         self.structure = Structure(patterns, self.size)
-        self._assembler = Assembler(self.structure)
+        self.assembler = Assembler(self.structure)
 
     def _difference_stage(self, node: Opaque, leaf: Stage) -> Stage:
         if node not in self.probed:
@@ -115,7 +115,7 @@ class Objective:
             for node, patterns in self.probed.items()
         }
         for node, (*_, latest) in probed.items():
-            known = self._stages[node].pattern.matrix()[:, : latest.shape[1]]
+            known = self.stages[node].pattern.matrix()[:, : latest.shape[1]]
             if (known + latest.matrix()).nnz > known.nnz:
                 return Objective(self.variables, self.chi_square, probed, self._stretch)
         return None
@@ -123,8 +123,8 @@ class Objective:
     @property
     def lane_size(self) -> int:
         """Roughly how many numbers the work on one lane holds at a time."""
-        jacobians = sum(stage.pattern.size for stage in self._stages.values())
-        jacobians += sum(block.lane_size for block in self._blocks)
+        jacobians = sum(stage.pattern.size for stage in self.stages.values())
+        jacobians += sum(block.lane_size for block in self.blocks)
         return 3 * self.chi_square.lane_size + jacobians + 4 * self.structure.entries
 
     @cached_property
@@ -141,7 +141,7 @@ class Objective:
         """The variables on which some prediction depends other than as a factor."""
         found = np.zeros(self.size, dtype=bool)
         for node in self._in_predictions:
-            stage = self._stages.get(node)
+            stage = self.stages.get(node)
             if isinstance(stage, DifferenceStage):
                 found[stage.pattern.columns] = True
             elif isinstance(stage, ElementwiseStage):
@@ -162,7 +162,7 @@ class Objective:
     def reach(self, term: int, elements: Mask) -> Mask:
         """Which parameters act on any of some elements of a term, in each lane."""
         own = self.terms[term]
-        stage = self._stages.get(own.influence or own.contribution)
+        stage = self.stages.get(own.influence or own.contribution)
         if stage is None:
             return np.zeros((self.variables.node.size, elements.shape[1]), dtype=bool)
         pattern = stage.pattern
@@ -193,11 +193,11 @@ class Objective:
         curvature = np.zeros((self.structure.entries, lanes))
         scale = np.zeros((size, lanes))
         sums = np.zeros((2, lanes))
-        seeds = {n: np.ones((n.size, lanes)) for n in self._seeded}
+        seeds = {n: np.ones((n.size, lanes)) for n in self.seeded}
         with np.errstate(all="ignore"):
-            found = adjoints(self._stages, point, seeds)
+            found = adjoints(self.stages, point, seeds)
             scoring = list(self._scoring(point, sums))
-            rough = [each for b in self._blocks for each in b.rough(point, sums)]
+            rough = [each for b in self.blocks for each in b.rough(point, sums)]
             for product in scoring + rough:
                 pattern, squares = product.left, np.square(product.left_values)
                 kernels.add_scaled(
@@ -205,15 +205,15 @@ class Objective:
                 )
             for product in () if exact.all() else scoring:
                 weights = np.where(exact, 0.0, product.weights)
-                self._assembler.add(curvature, replace(product, weights=weights))
-            for block in self._blocks:
-                self._assembler.add(curvature, block.product(point, exact))
+                self.assembler.add(curvature, replace(product, weights=weights))
+            for block in self.blocks:
+                self.assembler.add(curvature, block.product(point, exact))
             if exact.any():
-                for node, stage in self._stages.items():
+                for node, stage in self.stages.items():
                     if node in found:
                         adjoint = np.where(exact, found[node], 0.0)
                         for product in stage.curvature(point, adjoint):
-                            self._assembler.add(curvature, product)
+                            self.assembler.add(curvature, product)
         inputs = self.variables.node, self.chi_square.latent
         gradient = np.concatenate(
             [filled(found.get(node, 0.0), node.size, lanes) for node in inputs]
@@ -226,16 +226,17 @@ class Objective:
             gradient, curvature, scale, unit, 4 * EPSILON * (noise + magnitude)
         )
 
+    def scored_terms(self) -> Iterator[tuple[Term, ElementwiseStage]]:
+        """The terms that vary with their prediction, each with its stage."""
+        for term in self.terms:
+            stage = self.stages.get(term.contribution)
+            if isinstance(stage, ElementwiseStage) and term.prediction in stage.first:
+                yield term, stage
+
     def _scoring(self, point: Point, sums: Floats) -> Iterator[Product]:
         """The scoring curvature of each term. See `kernels.weigh`, also for `sums`."""
         values = point.values
-        for term in self.terms:
-            node = term.contribution
-            stage = self._stages.get(node)
-            if not (
-                isinstance(stage, ElementwiseStage) and term.prediction in stage.first
-            ):
-                continue
+        for term, stage in self.scored_terms():
             levels = dict.fromkeys((term.prediction, term.nominal))
             slopes = [values[stage.first[n]] for n in levels if n in stage.first]
             slope = reduce(np.add, slopes)
@@ -246,7 +247,7 @@ class Objective:
                 values[term.prediction],
                 values[term.target],
             )
-            weights = np.empty((node.size, values.lanes))
+            weights = np.empty((stage.node.size, values.lanes))
             arrays = [filled(each, *weights.shape) for each in given]
             kernels.weigh(weights, sums, *arrays, int(bend is None or bend.active))
             leaf = stage.leaves[term.prediction]

@@ -5,6 +5,7 @@ themselves, so second derivatives follow by differentiating again.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -24,22 +25,28 @@ from cnptools.engine.graph import (
 )
 
 
-class _Symbol(NDArrayOperatorsMixin):
+class Symbol(NDArrayOperatorsMixin):
     """A node with NumPy's operators, so that rules read as formulas."""
 
     def __init__(self, node: Node) -> None:
         self.node = node
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any) -> "_Symbol":
-        return _call(ufunc, *inputs)
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any) -> "Symbol":
+        return _call(np.logical_and if ufunc is np.bitwise_and else ufunc, *inputs)
+
+    def choose(self, chosen: Any, other: Any) -> "Symbol":
+        return _call(np.where, self, chosen, other)
+
+    def chained(self, other: Any) -> "Symbol":
+        return _call(chain, self, other)
 
 
 def _node(value: Any) -> Node:
-    return value.node if isinstance(value, _Symbol) else Constant(value)
+    return value.node if isinstance(value, Symbol) else Constant(value)
 
 
-def _call(function: Function, *inputs: Any) -> _Symbol:
-    return _Symbol(apply(function, *map(_node, inputs)))
+def _call(function: Function, *inputs: Any) -> Symbol:
+    return Symbol(apply(function, *map(_node, inputs)))
 
 
 def _trigamma(values: Floats) -> Any:
@@ -211,10 +218,35 @@ def _shares(node: Elementwise, adjoint: Node) -> Iterator[tuple[Node, Node]]:
         if other.active:
             yield other, apply(np.where, condition, zero, adjoint)
         return
-    symbols = [_Symbol(each) for each in (*node.sources, node)]
+    symbols = [Symbol(each) for each in (*node.sources, node)]
     for source, rule in zip(node.sources, _RULES[node.function], strict=True):
         if source.active and rule is not None:
             yield source, _product(adjoint, _node(rule(*symbols)))
+
+
+def forward_partial(root: Node, leaf: Node, leaves: Collection[Node]) -> Node | None:
+    """One of the `partials`, from the leaf forwards, or None if it is zero.
+
+    With few leaves that takes fewer operations, and a branch not taken needs no `chain`
+    to hide it. But zero times infinity is NaN here.
+    """
+    tangents: dict[Node, Node] = {leaf: Constant(1)}
+    for node in ordered([root], lambda each: each in leaves or not each.active):
+        assert isinstance(node, Elementwise)
+        if node.function is np.where:
+            condition, *branches = node.sources
+            if any(each in tangents for each in branches):
+                both = (tangents.get(each, Constant(0)) for each in branches)
+                tangents[node] = apply(np.where, condition, *both)
+            continue
+        shares = [
+            apply(np.multiply, slope, tangents[source])
+            for source, slope in _shares(node, Constant(1))
+            if source in tangents
+        ]
+        if shares:
+            tangents[node] = reduce(partial(apply, np.add), shares)
+    return tangents.get(root)
 
 
 def _product(first: Node, second: Node) -> Node:

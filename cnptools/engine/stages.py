@@ -118,23 +118,23 @@ class LinearStage(Stage):
         parts = [(entry_rows(known.indptr), known.indices.astype(np.int64))]
         parts += [(rows, leaf.pattern.columns[at]) for leaf, rows, at, _ in varying]
         self.pattern, places = merge(parts, shape)
-        self._base = np.zeros((self.pattern.size, 1))
-        self._base[places[0], 0] = known.data
-        self._lifted = {
+        self.base = np.zeros((self.pattern.size, 1))
+        self.base[places[0], 0] = known.data
+        self.lifted = {
             leaf: csr_array(
                 (values, (place, at)), (self.pattern.size, leaf.pattern.size)
             )
             for (leaf, _, at, values), place in zip(varying, places[1:], strict=True)
         }
-        self.constant = None if varying else self._base
+        self.constant = None if varying else self.base
 
     @cached_property
     def _transposes(self) -> dict[Node, csr_array]:
         return {source: self.node.matrices[source].T for source in self.leaves}
 
     def forward(self, point: Point) -> Floats:
-        values = self._base
-        for leaf, lifted in self._lifted.items():
+        values = self.base
+        for leaf, lifted in self.lifted.items():
             values = lifted @ point.jacobian(leaf) + values
         return values
 
@@ -198,9 +198,10 @@ class ContractionStage(Stage):
             (columns.data[at], (places, entries)), (self.pattern.size, source.size)
         )
         if self._leaf.constant is not None:
-            self.constant = self._carry(self._leaf.constant)
+            self.constant = self.carry(self._leaf.constant)
 
-    def _carry(self, values: Floats) -> Floats:
+    def carry(self, values: Floats) -> Floats:
+        """The Jacobian, given that of the leaf."""
         stack, _, inner = self.node.matrices.shape
         block = np.zeros((stack * inner * self._slots, values.shape[1]))
         block[self._scatter] = values[self._dense]
@@ -209,7 +210,7 @@ class ContractionStage(Stage):
         return result
 
     def forward(self, point: Point) -> Floats:
-        return self._carry(point.jacobian(self._leaf))
+        return self.carry(point.jacobian(self._leaf))
 
     def backward(self, point: Point, adjoint: Floats) -> Iterator[tuple[Node, Floats]]:
         transposed = self.node.matrices.transpose(0, 2, 1)
@@ -217,14 +218,18 @@ class ContractionStage(Stage):
 
 
 class ElementwiseStage(Stage):
-    """A run of elementwise functions, differentiated as one."""
+    """A run of elementwise functions, differentiated as one.
+
+    `slopes` and `bends` are its derivatives by the leaves. `first` and `second` have the
+    same values, but are computed together.
+    """
 
     def __init__(self, node: Node, leaves: Mapping[Node, Stage], width: int) -> None:
         self.node, self.leaves = node, leaves
-        slopes = partials(node, leaves)
+        self.slopes = slopes = partials(node, leaves)
         order = list(leaves)
         # Only those that are not zero, and each pair of leaves once.
-        bends = {
+        self.bends = bends = {
             (leaf, other): bend
             for leaf, slope in slopes.items()
             for other, bend in partials(slope, leaves).items()
@@ -240,22 +245,22 @@ class ElementwiseStage(Stage):
         else:
             parts = [(each.rows, each.columns) for each in patterns]
             self.pattern, places = merge(parts, (node.size, width))
-        self._places = dict(zip(leaves, places, strict=True))
-        self._copied: Stage | None = None
+        self.places = dict(zip(leaves, places, strict=True))
+        self.copied: Stage | None = None
         if getattr(node, "function", None) is identity and node.sources[0] in leaves:
-            self._copied = leaves[node.sources[0]]
-            self.constant = self._copied.constant
+            self.copied = leaves[node.sources[0]]
+            self.constant = self.copied.constant
 
     def forward(self, point: Point) -> Floats:
-        if self._copied is not None:
-            return point.jacobian(self._copied)
+        if self.copied is not None:
+            return point.jacobian(self.copied)
         lanes = point.values.lanes
         values = np.zeros((self.pattern.size, lanes))
         for source, slope in self.first.items():
             leaf = self.leaves[source]
             kernels.add_scaled(
                 values,
-                self._places[source],
+                self.places[source],
                 filled(point.values[slope], self.node.size, lanes),
                 leaf.pattern.rows,
                 point.jacobian(leaf),

@@ -1,0 +1,1 @@
+"""Newton iterations as machine code, for long runs of well-behaved fits."""

@@ -1,0 +1,193 @@
+"""Newton's method on tiles of lanes, from loading their data to their minima.
+
+It is the easy half of `solver`: one scoring step, then exact ones, which are shortened
+if they fail. It accepts only a minimum that it approached quadratically, with a clearly
+positive Hessian. Any other lane is given up, for the general solver to start afresh.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from cnptools.engine.arrays import EPSILON
+from cnptools.engine.native.emitter import (
+    Emitter,
+    Integers,
+    Numbers,
+    Value,
+    Vectors,
+)
+from cnptools.engine.native.factors import LEAST_PIVOT
+from cnptools.engine.solver import TOLERANCE
+
+_MOST_STEPS = 40
+_SHORTENING = 0.3
+_SHORTEST = 1e-3
+# Where the objective only levels off, the distance falls more slowly than this.
+_QUADRATIC = 0.01
+# What rounding leaves if the start is the minimum already.
+_NO_DISTANCE = 1e-20
+# A step to a bound is this much too long, so that rounding cannot stop it short.
+_OVERSHOOT = 1.000001
+
+
+class State(IntEnum):
+    """The slots of what each lane remembers."""
+
+    RUNNING, ACCEPTED, STEPPING, BEST, MINIMUM, DISTANCE, LENGTH, TO_BOUNDS = range(8)
+
+
+class Counter(IntEnum):
+    """The places in a table of what all lanes share."""
+
+    TILE, TILES, STEPS = range(3)
+
+
+def load(
+    e: Emitter, out: Vectors, size: Value, values: Numbers, counters: Integers
+) -> None:
+    tile, tiles = counters[Counter.TILE], counters[Counter.TILES]
+    for row in e.range(0, size):
+        out[row] = values.as_vectors()[row * tiles + tile]
+
+
+def begin(
+    e: Emitter,
+    state: Vectors,
+    exact: Vectors,
+    trial: Vectors,
+    size: Value,
+    start: Numbers,
+    counters: Integers,
+) -> None:
+    for j in e.range(0, size):
+        trial[j] = start[j]
+    state[State.RUNNING] = 1.0
+    state[State.BEST] = state[State.DISTANCE] = state[State.MINIMUM] = np.inf
+    exact[0] = 0.0
+    counters[Counter.STEPS] = 0
+
+
+def _noise(totals: Vectors) -> Value:
+    noise: Value = 4 * EPSILON * (totals[2] + abs(totals[0]))
+    return noise
+
+
+def accept(
+    e: Emitter,
+    state: Vectors,
+    totals: Vectors,
+    trial: Vectors,
+    base: Vectors,
+    step: Vectors,
+    gradient: Vectors,
+    matrix: Vectors,
+    pivots: Vectors,
+    size: Value,
+    starts: Integers,
+    lower: Numbers,
+    upper: Numbers,
+) -> None:
+    """Take or refuse the trial point, and hold the variables that belong on a bound.
+
+    Those are the ones that a Newton step of their own would take across it.
+    """
+    value, best, running = totals[0], state[State.BEST], state[State.RUNNING].truth()
+    accepted = running & (value <= best + _noise(totals)) & (_noise(totals) < np.inf)
+    state[State.ACCEPTED], state[State.BEST] = accepted, accepted.choose(value, best)
+    gain = e.variable(0.0)
+    for j in e.range(0, size):
+        x, slope, bend = trial[j], gradient[j], abs(matrix[starts[j]])
+        gap = x - (slope > 0.0).choose(lower[j], upper[j])
+        pressed = (abs(slope) >= bend * abs(gap)) & slope.differs(0.0)
+        held = pressed | lower[j].equals(upper[j])
+        gain.value += pressed.choose(slope * gap, 0.0)
+        base[j] = accepted.choose(x, base[j])
+        step[j] = accepted.choose(pressed.choose(_OVERSHOOT * gap, 0.0), step[j])
+        gradient[j] = held.choose(0.0, slope)
+        pivots[j] = held.choose(-1.0, LEAST_PIVOT * bend)
+    state[State.TO_BOUNDS] = gain.value
+
+
+def judge(
+    e: Emitter,
+    state: Vectors,
+    exact: Vectors,
+    totals: Vectors,
+    vector: Vectors,
+    pivots: Vectors,
+    size: Value,
+) -> None:
+    """Apply D⁻¹ to L⁻¹g, which gives the distance to the minimum, and decide by it."""
+    twice = e.variable(0.0)
+    for j in e.range(0, size):
+        own = vector[j]
+        vector[j] = scaled = own * pivots[j]
+        twice.value += own * scaled
+    distance = twice.value * 0.5 + state[State.TO_BOUNDS]
+    value, scale = totals[0], totals[1] + abs(totals[0])
+    running, accepted, was_exact = (
+        each.truth() for each in (state[State.RUNNING], state[State.ACCEPTED], exact[0])
+    )
+    stepping = accepted & (distance < np.inf)
+    unit = (scale < 1.0).choose(scale, 1.0)
+    short = (distance <= TOLERANCE * unit) | (distance <= _noise(totals))
+    falling = distance <= _QUADRATIC * state[State.DISTANCE] + _NO_DISTANCE * unit
+    arrived = stepping & was_exact & short & falling
+    minimum = value - distance
+    minimum = ((minimum < 0.0) & (value >= 0.0)).choose(0.0, minimum)
+    length = accepted.choose(1.0, _SHORTENING * state[State.LENGTH])
+    lost = (accepted & ~stepping & ~was_exact) | (length < _SHORTEST)
+    lost |= state[State.BEST].equals(np.inf)
+    state[State.MINIMUM] = arrived.choose(minimum, state[State.MINIMUM])
+    state[State.DISTANCE] = stepping.choose(distance, state[State.DISTANCE])
+    state[State.LENGTH] = running.choose(length, state[State.LENGTH])
+    state[State.RUNNING] = running & ~arrived & ~lost
+    state[State.STEPPING] = exact[0] = stepping
+
+
+def advance(
+    e: Emitter,
+    state: Vectors,
+    trial: Vectors,
+    base: Vectors,
+    step: Vectors,
+    solution: Vectors,
+    size: Value,
+    lower: Numbers,
+    upper: Numbers,
+    counters: Integers,
+) -> Value:
+    """Set the next trial point, and say whether any lane goes on."""
+    accepted, stepping = (state[k].truth() for k in (State.ACCEPTED, State.STEPPING))
+    length = state[State.LENGTH]
+    for j in e.range(0, size):
+        own = stepping.choose(step[j] + solution[j], accepted.choose(0.0, step[j]))
+        x, low, high = base[j] - length * own, lower[j], upper[j]
+        step[j], trial[j] = own, (x < low).choose(low, (x > high).choose(high, x))
+    counters[Counter.STEPS] = steps = counters[Counter.STEPS] + 1
+    going: Value = state[State.RUNNING].truth().any() & (steps < _MOST_STEPS)
+    return going
+
+
+def store(
+    e: Emitter,
+    state: Vectors,
+    trial: Vectors,
+    count: Value,
+    wanted: Integers,
+    results: Numbers,
+    counters: Integers,
+) -> Value:
+    """Write the wanted variables and then the minimum, and say whether tiles are left."""
+    tile, tiles = counters[Counter.TILE], counters[Counter.TILES]
+    out = results.as_vectors()
+    for row in e.range(0, count):
+        out[row * tiles + tile] = trial[wanted[row]]
+    out[count * tiles + tile] = state[State.MINIMUM]
+    counters[Counter.TILE] = tile + 1
+    left: Value = tile + 1 < tiles
+    return left
+
+
+ROUTINES = (load, begin, accept, judge, advance, store)

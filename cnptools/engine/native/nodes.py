@@ -1,0 +1,205 @@
+"""The kinds of node that a compiled program has, besides inputs and elementwise ones."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import sparray
+
+from cnptools.engine.arrays import Floats, Indices, Mask, chain, filled
+from cnptools.engine.graph import Constant, Node
+
+# Beyond this many entries in a table, reading it costs what compiling would gain.
+_MOST_ENTRIES = 5_000_000
+
+
+class NotCompilableError(Exception):
+    """The objective is left to the general solver."""
+
+
+def require_modest(entries: float) -> None:
+    if entries > _MOST_ENTRIES:
+        raise NotCompilableError("its tables would be too large")
+
+
+@dataclass(frozen=True)
+class Entries:
+    """What some rows gain: a factor times elements of no, one or two nodes.
+
+    Zero times anything is zero in a product of two nodes, as in `arrays.chain`.
+    """
+
+    rows: Indices
+    factors: Floats
+    operands: tuple[tuple[Node, Indices], ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        rows: Indices,
+        *operands: tuple[Node, Indices],
+        factors: Floats | float = 1.0,
+    ) -> "Entries":
+        return cls(rows, np.broadcast_to(factors, rows.shape), operands)
+
+    @classmethod
+    def of_matrix(cls, matrix: sparray, node: Node) -> "Entries":
+        """The product of a sparse matrix and a node."""
+        listed = matrix.tocoo()
+        rows, columns = (each.astype(np.int64) for each in listed.coords)
+        return cls(rows, listed.data, ((node, columns),))
+
+    def take(self, chosen: Mask) -> "Entries":
+        if chosen.all():
+            return self
+        operands = tuple((node, at[chosen]) for node, at in self.operands)
+        return Entries(self.rows[chosen], self.factors[chosen], operands)
+
+
+class Sums(Node):
+    """An offset plus some entries in each row. `summed` makes it in its simplest form."""
+
+    def __init__(self, size: int, entries: Iterable[Entries]) -> None:
+        self.offset: Floats = np.zeros(size)
+        self.entries: list[Entries] = []
+        for each in (part for whole in entries for part in _folded(whole)):
+            if not each.operands:
+                self.offset += np.bincount(each.rows, each.factors, size)
+            elif each.rows.size:
+                self.entries.append(each)
+        require_modest(sum(each.rows.size for each in self.entries))
+        nodes = (node for each in self.entries for node, _ in each.operands)
+        super().__init__(size, list(dict.fromkeys(nodes)))
+
+    @cached_property
+    def lengths(self) -> Indices:
+        """How many entries each row has."""
+        none = np.zeros(self.size, dtype=np.int64)
+        return sum(
+            (np.bincount(e.rows, minlength=self.size) for e in self.entries), none
+        )
+
+    @property
+    def is_linear(self) -> bool:
+        return all(len(each.operands) == 1 for each in self.entries)
+
+    @cached_property
+    def picks(self) -> Indices | None:
+        """If it only picks elements of one node, which they are."""
+        if len(self.entries) != 1 or not self.is_linear or self.offset.any():
+            return None
+        (only,) = self.entries
+        if (self.lengths != 1).any() or (only.factors != 1).any():
+            return None
+        return only.operands[0][1][np.argsort(only.rows)]
+
+
+def _folded(entries: Entries) -> Iterator[Entries]:
+    """Look through operands that only pick, and move constant ones into the factors."""
+    operands = [
+        (node.sources[0], node.picks[at])
+        if isinstance(node, Sums) and node.picks is not None
+        else (node, at)
+        for node, at in entries.operands
+    ]
+    entries = Entries(entries.rows, entries.factors, tuple(operands))
+    for place, (node, at) in enumerate(operands):
+        if isinstance(node, Constant):
+            values = node.values[at * (node.size > 1), 0]
+            rest = (*operands[:place], *operands[place + 1 :])
+            factors = chain(entries.factors, values)
+            # A factor that is not finite could no longer be hidden by a zero.
+            hidden = ~np.isfinite(values) & any(
+                not isinstance(other, Constant) for other, _ in rest
+            )
+            if len(rest) == 1 and isinstance(rest[0][0], Constant):
+                other, others = rest[0]
+                factors = chain(factors, other.values[others * (other.size > 1), 0])
+                rest = ()
+            yield Entries(entries.rows, factors, rest).take(~hidden & (factors != 0))
+            if hidden.any():
+                kept = (*rest, (node, at * (node.size > 1)))
+                yield Entries(entries.rows, entries.factors, kept).take(hidden)
+            return
+    yield entries
+
+
+def summed(size: int, entries: Iterable[Entries]) -> Node:
+    sums = Sums(size, entries)
+    if not sums.entries:
+        return Constant(sums.offset)
+    whole = sums.sources[0].size == size
+    if whole and sums.picks is not None and (sums.picks == np.arange(size)).all():
+        return sums.sources[0]
+    return sums
+
+
+def picked(node: Node, positions: Indices) -> Node:
+    """The node of `node[positions]`."""
+    every = np.arange(positions.size)
+    return summed(positions.size, [Entries.of(every, (node, positions.ravel()))])
+
+
+class Copy(Node):
+    """The values of a node at full size, in a place that may be overwritten."""
+
+    def __init__(self, source: Node, size: int) -> None:
+        super().__init__(size, [source])
+
+
+class Total(Node):
+    """The sum of the `count` elements of a node, which need not be stored for it."""
+
+    def __init__(self, source: Node, count: int) -> None:
+        super().__init__(1, [source])
+        self.count = count
+
+
+class Called(Node):
+    """The result of a Python function, for which the program pauses."""
+
+    def __init__(
+        self, function: Callable[..., Floats], size: int, sources: Sequence[Node]
+    ) -> None:
+        super().__init__(size, sources)
+        self.compute = function  # type: ignore[method-assign]
+
+
+def called(function: Callable[..., Floats], size: int, sources: Sequence[Node]) -> Node:
+    """A `Called`, or its value if that never changes."""
+    values = [each.values for each in sources if isinstance(each, Constant)]
+    if len(values) == len(sources):
+        return Constant(filled(function(*values), size, 1))
+    return Called(function, size, sources)
+
+
+class Factored(Node):
+    """The inverse of D in L D Lᵀ for a stack of matrices, of `shape` (blocks, size).
+
+    The source holds their lower triangles by column, and becomes L.
+    """
+
+    def __init__(self, triangles: Node, shape: tuple[int, int]) -> None:
+        blocks, size = self.shape = shape
+        super().__init__(
+            blocks * size, [Copy(triangles, blocks * size * (size + 1) // 2)]
+        )
+
+
+class Substituted(Node):
+    """The inverse of L, or of Lᵀ, applied to a node laid out (blocks, columns, size)."""
+
+    def __init__(
+        self,
+        factored: Factored,
+        node: Node,
+        columns: int = 1,
+        *,
+        transposed: bool = False,
+    ) -> None:
+        size = factored.size * columns
+        super().__init__(
+            size, [factored, node if node.size == size else Copy(node, size)]
+        )
+        self.factored, self.columns, self.transposed = factored, columns, transposed
