@@ -37,7 +37,7 @@ class MinuitCholesky(Peer):
         variances, directions = np.linalg.eigh(self.systematic(TRUTH))
         self.root = (directions * np.sqrt(np.maximum(variances, 0))).T
         self.minuit = seeded_minuit(self.chi2, self.slope, TRUTH, SPREAD)
-        self.minuit.tol = 0.05
+        self.minuit.tol = 0.01
 
     def systematic(self, x):
         size = len(self.null)
