@@ -2,13 +2,15 @@
 
 import secrets
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from distributed import fire_and_forget, get_worker
+from distributed import KilledWorker, fire_and_forget, get_worker
 
+from cnptools.errors import InvalidValueError
 from cnptools.running.job import Job, Piece
 from cnptools.running.pools import REMOTE_TASK_SECONDS, Pool
 from cnptools.running.worker import Failure, Reply, pickled, release, serve
@@ -17,6 +19,9 @@ from cnptools.running.worker import Failure, Reply, pickled, release, serve
 _PART_BYTES = 2**22
 _RECOUNT_SECONDS = 0.5
 _POLL_SECONDS = 0.01
+# Dask gives up on a task that was on a few workers as they died. That also happens to a
+# sound task, when a batch system ends many workers in quick succession.
+_MOST_RESUBMISSIONS = 2
 
 
 class DaskPool(Pool):
@@ -34,6 +39,7 @@ class DaskPool(Pool):
             for start in range(0, len(payload), _PART_BYTES)
         ]
         self._ranges: dict[Any, tuple[int, int]] = {}
+        self._resubmissions: Counter[int] = Counter()
         self._count_workers()
 
     @property
@@ -44,11 +50,16 @@ class DaskPool(Pool):
         self._send(first, stop)
 
     def collect(self, timeout: float) -> Iterator[Piece]:
+        if self._client.status in ("closing", "closed"):
+            raise InvalidValueError(
+                "The Dask client was closed. Keep it open for the run."
+            )
         if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
             self._count_workers()
         deadline = time.monotonic() + timeout
         while not (done := self._done()) and time.monotonic() < deadline:
             time.sleep(_POLL_SECONDS)
+        done = [future for future in done if not self._resubmitted(future)]
         replies = self._client.gather(done) if done else []
         for future, reply in zip(done, replies, strict=True):
             first, stop = self._ranges.pop(future)
@@ -84,6 +95,16 @@ class DaskPool(Pool):
             _cnptools_task, self._token, first, stop, *parts, pure=False, **where
         )
         self._ranges[future] = (first, stop)
+
+    def _resubmitted(self, future: Any) -> bool:
+        if future.status != "error" or not isinstance(future.exception(), KilledWorker):
+            return False
+        first, _ = self._ranges[future]
+        if self._resubmissions[first] == _MOST_RESUBMISSIONS:
+            return False
+        self._resubmissions[first] += 1
+        self._send(*self._ranges.pop(future))
+        return True
 
     def _done(self) -> list[Any]:
         return [future for future in self._ranges if future.done()]

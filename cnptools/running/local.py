@@ -168,7 +168,10 @@ class _ProcessPool(ExecutorPool):
 
     def close(self) -> None:
         workers = list(self._loky._processes.values())
+        queue = self._loky._call_queue
         self._loky.shutdown(kill_workers=True)
+        # Otherwise a thread that is sending a large job would wait for a reader for ever.
+        queue._reader.close()
         # If only some of the workers could be started, loky does not end them.
         for worker in workers:
             if worker.is_alive():

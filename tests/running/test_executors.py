@@ -255,6 +255,19 @@ def test_a_dask_worker_killed_midway_changes_nothing(client, tmp_path):
     client.wait_for_workers(2)
 
 
+def test_a_task_that_dask_gives_up_on_is_tried_again_but_not_for_ever(
+    client, monkeypatch
+):
+    from distributed import KilledWorker
+
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+    with pytest.raises(KilledWorker, match="A worker died"):
+        run(Squares(lambda *_: os._exit(1)), 1, executor=client)
+    events = client.get_events("all")
+    assert sum(event.get("action") == "remove-worker" for _, event in events) >= 3
+    client.wait_for_workers(2)
+
+
 def test_dask_workers_may_arrive_late_and_have_several_threads(tmp_path):
     job = Logged(tmp_path / "log")
     with (

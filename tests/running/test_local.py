@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 import tracemalloc
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
@@ -215,6 +216,23 @@ def test_a_job_that_differs_in_another_process_stays_in_this_one(tmp_path):
 
     assert set(run(Function(process_ids), 20_000, workers=2).arrays["value"]) == {home}
     assert mark.exists()
+
+
+@several_cores
+def test_a_run_may_end_while_processes_still_load_a_large_job(tmp_path):
+    mark = tmp_path / "loading"
+
+    def hang():
+        mark.touch()
+        time.sleep(600)
+
+    class SlowToLoad:
+        def __reduce__(self):
+            return hang, ()
+
+    job = Squares(Locked(mark.exists))
+    job.ballast = (SlowToLoad(), bytes(10**7))
+    assert_complete(run(job, 20_000, workers=2), 20_000)
 
 
 @several_cores
