@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from cnptools.inference.averaging import fit_average
     from cnptools.inference.fitting import fit
     from cnptools.inference.result import FitResult
+    from cnptools.inference.toys.data import asimov, draw_toys
+    from cnptools.inference.toys.fitting import fit_stack, fit_toys
     from cnptools.io.reading import read_root
     from cnptools.model.analysis import Analysis
     from cnptools.model.model import Model
@@ -37,10 +39,14 @@ __all__ = [
     "Parameter",
     "Statistic",
     "TracingWarning",
+    "asimov",
     "chi2",
     "constrain",
+    "draw_toys",
     "fit",
     "fit_average",
+    "fit_stack",
+    "fit_toys",
     "from_hist",
     "opaque",
     "read_result",
@@ -62,10 +68,14 @@ _MODULES = {
     "Parameter": "model.parameter",
     "Statistic": "stats.statistic",
     "TracingWarning": "errors",
+    "asimov": "inference.toys.data",
     "chi2": "stats.evaluation",
     "constrain": "stats.constraint",
+    "draw_toys": "inference.toys.data",
     "fit": "inference.fitting",
     "fit_average": "inference.averaging",
+    "fit_stack": "inference.toys.fitting",
+    "fit_toys": "inference.toys.fitting",
     "from_hist": "spectra.hists",
     "opaque": "model.opaque",
     "read_result": "files",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats
+from cnptools.engine.arrays import Floats, Mask
 from cnptools.engine.graph import Evaluation
 from cnptools.engine.iteration import Weights
 from cnptools.engine.objective import Objective, take_lanes
@@ -125,18 +125,12 @@ def solve_with_errors(
     solution = solve(objective, start, data, box)
     uncertainty = _errors(objective, solution, data, box)
     minimum = solution.minimum
-    inputs = Evaluation(data)
-    terms = sum(inputs[term.used].sum(axis=0) for term in objective.terms)
     for attempt in _FURTHER_ATTEMPTS:
         sound = (minimum.status == Status.CONVERGED) & (uncertainty.flaw == Flaw.NONE)
         if attempt.from_nudged_start:
-            # The start may be a special point: on a kink, say, whose one side is flat.
-            still = (minimum.x == start) & (box.lower < box.upper)
-            unmoved = still[: objective.variables.node.size].any(axis=0)
-            doubtful = ~sound | (unmoved & objective.has_branches)
+            doubtful = ~sound | may_be_caught(objective, minimum.x, start, box)
         else:
-            poor = minimum.value > terms + _POOR_FIT * np.sqrt(2 * terms)
-            doubtful = ~sound | (poor & objective.nonlinear.any())
+            doubtful = ~sound | may_be_local(objective, minimum.value, data)
             doubtful &= minimum.status != Status.INVALID_START
         lanes = np.flatnonzero(doubtful)
         if not lanes.size:
@@ -147,6 +141,23 @@ def solve_with_errors(
                 solution.adopt(lane, again, place, sound[lane])
             uncertainty = _errors(objective, solution, data, box)
     return solution, uncertainty
+
+
+def may_be_caught(objective: Objective, x: Floats, start: Floats, box: Box) -> Mask:
+    """The lanes that stayed at a start which may be special: a kink with a flat side."""
+    if not objective.has_branches:
+        return np.zeros(x.shape[1], dtype=bool)
+    still = (x == start) & (box.lower < box.upper)
+    return np.asarray(still[: objective.variables.node.size].any(axis=0))
+
+
+def may_be_local(objective: Objective, value: Floats, data: Data) -> Mask:
+    """The lanes of a nonlinear model whose minimum is suspiciously high."""
+    if not objective.nonlinear.any():
+        return np.zeros(value.size, dtype=bool)
+    inputs = Evaluation(data)
+    terms = sum(inputs[term.used].sum(axis=0) for term in objective.terms)
+    return np.asarray(value > terms + _POOR_FIT * np.sqrt(2 * terms))
 
 
 def _solve_nudged(

@@ -49,15 +49,15 @@ class Variables:
         return np.concatenate([self.nudged(x[:size], shares[:, None]), x[size:]])
 
 
-def probe(node: Node, variables: Variables, x: Floats) -> Pattern:
+def probe(node: Node, variables: Variables, at: Evaluation) -> Pattern:
     """Find which elements of a node each variable moves, in any lane."""
-    base = Evaluation({variables.node: x})[node]
+    base, x = at[node], at[variables.node]
     nudged = variables.nudged(x)
     parts = []
     for column in _upstream_columns(node, variables.node):
         moved = x.copy()
         moved[column] = nudged[column]
-        values = Evaluation({variables.node: moved})[node]
+        values = at.replace(variables.node, moved)[node]
         same = (values == base) | (np.isnan(values) & np.isnan(base))
         rows = np.flatnonzero(~same.all(axis=1))
         parts.append((rows, np.full(rows.size, column)))
@@ -67,9 +67,8 @@ def probe(node: Node, variables: Variables, x: Floats) -> Pattern:
 def probe_near_start(node: Node, variables: Variables) -> Pattern:
     """Probe at a generic point, since at the start itself many effects vanish."""
     assert variables.node.start is not None
-    return probe(
-        node, variables, variables.generic_point(variables.node.start[:, None])
-    )
+    x = variables.generic_point(variables.node.start[:, None])
+    return probe(node, variables, Evaluation({variables.node: x}))
 
 
 def _upstream_columns(node: Node, variables: Node) -> Indices:

@@ -72,6 +72,17 @@ class Constant(Node):
         return self.values
 
 
+class Datum(Node):
+    """Data with values of their own, for which the lanes of toys bring others."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values: Floats = np.array(values, dtype=np.float64).reshape(-1, 1)
+        super().__init__(len(self.values))
+
+    def compute(self, *values: Floats) -> Floats:
+        return self.values
+
+
 class Elementwise(Node):
     """A function applied element by element."""
 

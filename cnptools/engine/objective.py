@@ -105,13 +105,10 @@ class Objective:
     def stretched(self, stretch: float) -> "Objective":
         return Objective(self.variables, self.chi_square, self.probed, stretch)
 
-    def probed_at(self, x: Floats) -> "Objective | None":
-        """Widen the patterns of the opaque nodes, if at x they prove too narrow."""
+    def probed_at(self, values: Evaluation) -> "Objective | None":
+        """Widen the patterns of the opaque nodes, if at a point they prove too narrow."""
         probed = {
-            node: [
-                *patterns,
-                probe(node, self.variables, x[: self.variables.node.size]),
-            ]
+            node: [*patterns, probe(node, self.variables, values)]
             for node, patterns in self.probed.items()
         }
         for node, (*_, latest) in probed.items():

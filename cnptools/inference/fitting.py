@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnptools.engine.arrays import Floats
 from cnptools.engine.graph import Node
 from cnptools.errors import FitWarning, InvalidTypeError
 from cnptools.inference.covariance import FactoredCovariance
@@ -38,12 +39,21 @@ def fit(
         The result. If the fit fails it is not `valid`, and a `FitWarning` says why.
     """
     require_analysis(analysis, "fit")
-    problem = analysis._problem
-    given = []
-    for what, values in (("`start`", start), ("`fix`", fix)):
-        problem.layout.check_names({} if values is None else values, what)
-        given.append(problem.given({} if values is None else values, partial=True))
-    starts, fixes = given
+    starts, fixes = steering(analysis._problem, start, fix)
+    problem = analysis._problem_for(fixes)
+    outcomes = [
+        fit_batch(problem, starts, fixes, lanes, problem.inputs(lanes))
+        for lanes in problem.batches(problem.objective.lane_size)
+    ]
+    _warn_of_failures(problem, outcomes)
+    return FitResult(_parts(problem, outcomes))
+
+
+def steering(
+    problem: Problem, start: Mapping[str, Any] | None, fix: Mapping[str, Any] | None
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Check `start` and `fix`, and arrange them by lane."""
+    starts, fixes = problem.steering(start, "`start`"), problem.steering(fix, "`fix`")
     free, centres = map(problem.by_lane, (problem.layout.free, problem.layout.centre))
     for name, placement in problem.placements.items():
         refuse(
@@ -54,11 +64,7 @@ def fit(
             placement.labels,
             "is fixed, so it cannot start elsewhere. To move it, use `fix`.",
         )
-    problem = analysis._problem_for(fixes)
-    batches = problem.batches(problem.objective.lane_size)
-    outcomes = [fit_batch(problem, starts, fixes, lanes) for lanes in batches]
-    _warn_of_failures(problem, outcomes)
-    return FitResult(_parts(problem, outcomes))
+    return starts, fixes
 
 
 def require_analysis(analysis: Any, function: str) -> None:
@@ -123,8 +129,8 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
         return placement.labelled(np.concatenate(parts))
 
     nowhere = np.zeros_like(layout.free)
-    values = by_lane(lambda o: np.where(o.roles.absent, np.nan, o.x), layout.centre)
-    errors = by_lane(_errors, 0.0 * np.abs(layout.centre))
+    values = by_lane(lambda o: o.best, layout.centre)
+    errors = by_lane(lambda o: o.errors, 0.0 * np.abs(layout.centre))
     fitted = by_lane(lambda o: o.roles.fitted | o.roles.unused, nowhere)
     comparisons = {each.channel.name: each for each in problem.comparisons}
     ndf = per_fit("ndf")
@@ -153,15 +159,6 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
             errors,
             [(outcome.lanes, outcome.uncertainty) for outcome in outcomes],
         ),
-    )
-
-
-def _errors(outcome: Outcome) -> Any:
-    roles = outcome.roles
-    variances = outcome.uncertainty.variances[: len(outcome.x)]
-    varied = np.where(outcome.valid, np.sqrt(variances), np.nan)
-    return np.where(
-        roles.fitted, varied, np.where(roles.absent | roles.unused, np.nan, 0.0)
     )
 
 

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask
-from cnptools.engine.batch import Solution, solve_with_errors, with_latent
+from cnptools.engine.batch import Solution, solve_with_errors
 from cnptools.engine.graph import Evaluation, Node
 from cnptools.engine.solver import Status
-from cnptools.engine.steps import Box
+from cnptools.engine.terms import Data
 from cnptools.engine.uncertainty import Flaw, Uncertainty
-from cnptools.inference.roles import Roles, assign_roles
+from cnptools.inference.roles import Roles, assign_roles, starting_point
 from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
 from cnptools.spectra.labels import listing
@@ -57,6 +59,25 @@ _FLAWS = {
 }
 
 
+class Verdict(IntEnum):
+    """How a fit ended. Results store these numbers."""
+
+    CONVERGED = 0
+    NOT_CONVERGED = 1
+    NO_FINITE_CHI2 = 2
+    UNDETERMINED = 3
+    BAD_COVARIANCE = 4
+    BAD_DATA = 5
+
+
+class Fault(NamedTuple):
+    """Why a fit is not valid. If it is `UNDETERMINED`, the `culprits` say which variables."""
+
+    verdict: Verdict
+    text: str
+    culprits: Mask | None = None
+
+
 @dataclass(frozen=True)
 class Outcome:
     """A fitted batch. The arrays are (variables, lanes) or (lanes,)."""
@@ -71,8 +92,31 @@ class Outcome:
     roles: Roles
     at_bound: Mask
     uncertainty: Uncertainty
-    valid: Mask
-    message: list[str]
+    faults: Mapping[int, Fault]
+    _judge: "_Judge"
+
+    @cached_property
+    def valid(self) -> Mask:
+        return ~np.isin(np.arange(self.lanes.size), list(self.faults))
+
+    @cached_property
+    def message(self) -> list[str]:
+        return [
+            self.faults[lane].text
+            if lane in self.faults
+            else self._judge.success(lane, self.at_bound[:, lane])
+            for lane in range(self.lanes.size)
+        ]
+
+    @property
+    def best(self) -> Floats:
+        """The variables at the best fit, with NaN for the absent ones."""
+        return np.where(self.roles.absent, np.nan, self.x)
+
+    @property
+    def errors(self) -> Floats:
+        variances = self.uncertainty.variances[: len(self.x)]
+        return self.roles.errors(np.where(self.valid, variances, np.nan))
 
     def evaluate(self, node: Node) -> Floats:
         """A node at the best fit, with NaN where it depends on an absent variable."""
@@ -89,38 +133,36 @@ def fit_batch(
     start: Mapping[str, Floats],
     fix: Mapping[str, Floats],
     lanes: Indices,
+    data: Data,
 ) -> Outcome:
-    """Fit some lanes, from values that are given by lane."""
+    """Fit some lanes to their data, from values that are given by lane."""
     variables, layout = problem.trace.variables, problem.layout
-    at_value = problem.scatter(fix, lanes, np.nan)
-    x = np.where(np.isnan(at_value), problem.point(start, lanes), at_value)
-    fixed = ~np.isnan(at_value) | ~layout.free[problem.trace.free, None]
-    data = problem.inputs(lanes)
-    lower, upper = variables.lower[:, None], variables.upper[:, None]
+    x, fixed = starting_point(problem, start, fix, lanes)
     objective = problem.objective
     while True:
-        roles = assign_roles(problem, objective, fixed, lanes)
-        box = Box(np.where(roles.fitted, lower, x), np.where(roles.fitted, upper, x))
-        begin, box = with_latent(objective, x, box)
+        roles = assign_roles(problem, objective, fixed, lanes, data)
+        begin, box = roles.boxed(objective, x)
         solution, uncertainty = solve_with_errors(objective, begin, data, box)
         x = solution.minimum.x[: len(x)]
+        values = objective.evaluate(solution.minimum.x, data)
         # What cannot be traced may depend on more here than it did near the start.
-        wider = objective.probed_at(x)
+        wider = objective.probed_at(values)
         if wider is None:
             break
         objective = wider
 
-    bins = sum(each.used[lanes].sum(axis=1) for each in problem.comparisons)
+    bins = np.sum(
+        [np.count_nonzero(data[c.record.used], axis=0) for c in problem.comparisons],
+        axis=0,
+    )
     unpulled = (roles.fitted | roles.unused) & ~layout.pulled[problem.trace.free, None]
-    values = objective.evaluate(solution.minimum.x, data)
     moved = None
     if roles.absent.any():
         moved = values.replace(
             variables.node, np.where(roles.absent, variables.generic_point(x), x)
         )
-    at_bound = roles.fitted & ((x <= lower) | (x >= upper))
+    at_bound = (x <= variables.lower[:, None]) | (x >= variables.upper[:, None])
     judge = _Judge(problem, solution, uncertainty, roles, values)
-    faults = [judge.fault(lane, np.asarray(bins)[lane]) for lane in range(lanes.size)]
     return Outcome(
         lanes=lanes,
         x=x,
@@ -129,13 +171,10 @@ def fit_batch(
         chi2=solution.minimum.value,
         ndf=np.where(bins, bins - unpulled.sum(axis=0), 0),
         roles=roles,
-        at_bound=at_bound,
+        at_bound=at_bound & roles.fitted,
         uncertainty=uncertainty,
-        valid=np.array([fault is None for fault in faults]),
-        message=[
-            fault or judge.success(lane, at_bound[:, lane])
-            for lane, fault in enumerate(faults)
-        ],
+        faults=judge.faults(bins),
+        _judge=judge,
     )
 
 
@@ -149,40 +188,54 @@ class _Judge:
     roles: Roles
     values: Evaluation
 
-    def fault(self, lane: int, bins: int) -> str | None:
-        """Why the lane's result is not valid, if it is not."""
+    def faults(self, bins: Indices) -> dict[int, Fault]:
+        """Why each lane that is not valid is not."""
+        wrong = (bins == 0) | self.roles.unused.any(axis=0)
+        wrong |= self.solution.minimum.status != Status.CONVERGED
+        wrong |= self.uncertainty.flaw != Flaw.NONE
+        wrong[list(self._covariance_flaws)] = True
+        return {k: self._fault(k, bins[k]) for k in np.flatnonzero(wrong).tolist()}
+
+    def _fault(self, lane: int, bins: int) -> Fault:
         status = Status(self.solution.minimum.status[lane])
         flaw = Flaw(self.uncertainty.flaw[lane])
         if not bins:
-            return "There are no bins to fit: all are NaN, or empty and skipped."
+            text = "There are no bins to fit: all are NaN, or empty and skipped."
+            return Fault(Verdict.BAD_DATA, text)
         if status == Status.INVALID_START:
             if lane in self._covariance_flaws:
                 reason: str | None = self._covariance_flaws[lane].text
             else:
                 reason = self.problem.undefined_bin(self.values, lane, nan_only=False)
-            return (
+            return Fault(
+                Verdict.NO_FINITE_CHI2,
                 f"No point with a finite chi-square was found: {reason or 'it overflows'}. "
-                "Check the prediction and the start, or leave the bin out with NaN data."
+                "Check the prediction and the start, or leave the bin out with NaN data.",
             )
-        if self.roles.unused[:, lane].any():
-            return (
-                f"The errors are unusable: no fitted bin varies smoothly with "
-                f"{self._names(self.roles.unused[:, lane])}. Use it in the prediction, "
-                "fix it, or remove it."
-            )
+        fitted, unused = self.roles.fitted[:, lane], self.roles.unused[:, lane]
+        culprits = self.uncertainty.culprits[: fitted.size, lane]
+        if not culprits.any() and (flaw != Flaw.NONE or status != Status.CONVERGED):
+            culprits = fitted
+        verdict = (
+            Verdict.UNDETERMINED
+            if status == Status.CONVERGED
+            else Verdict.NOT_CONVERGED
+        )
         if lane in self._covariance_flaws:
-            return f"Where the fit ended, {self._covariance_flaws[lane].text}."
-        if status in _FAILURES:
-            return _FAILURES[status]
-        if status == Status.INVALID_DERIVATIVE:
-            flaw = Flaw.NOT_FINITE
-        if flaw != Flaw.NONE:
-            culprits = self.uncertainty.culprits[: len(self.roles.fitted), lane]
-            names = self._names(
-                culprits if culprits.any() else self.roles.fitted[:, lane]
+            verdict = Verdict.BAD_COVARIANCE
+        if unused.any():
+            text = (
+                f"The errors are unusable: no fitted bin varies smoothly with "
+                f"{self._names(unused)}. Use it in the prediction, fix it, or remove it."
             )
-            return _FLAWS[flaw].format(names=names)
-        return None
+        elif lane in self._covariance_flaws:
+            text = f"Where the fit ended, {self._covariance_flaws[lane].text}."
+        elif status in _FAILURES:
+            text = _FAILURES[status]
+        else:
+            flaw = Flaw.NOT_FINITE if status == Status.INVALID_DERIVATIVE else flaw
+            text = _FLAWS[flaw].format(names=self._names(culprits))
+        return Fault(verdict, text, culprits | unused)
 
     def success(self, lane: int, at_bound: Mask) -> str:
         """What a reader of a valid result should know."""

@@ -1,12 +1,16 @@
 """What each variable does in each lane: whether it is fitted, absent or without effect."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from cnptools.engine.arrays import Indices, Mask
+from cnptools.engine.arrays import Floats, Indices, Mask
+from cnptools.engine.batch import with_latent
 from cnptools.engine.objective import Objective
+from cnptools.engine.steps import Box
+from cnptools.engine.terms import Data
 from cnptools.errors import InvalidValueError
 from cnptools.model.problem import Problem
 from cnptools.spectra.labels import listing
@@ -24,9 +28,20 @@ class Roles:
     absent: Mask
     unused: Mask
 
+    def errors(self, variances: Floats) -> Floats:
+        """Zero for a fixed variable, and NaN for one that is absent or unused."""
+        others = np.where(self.absent | self.unused, np.nan, 0.0)
+        return np.where(self.fitted, np.sqrt(variances), others)
+
+    def boxed(self, objective: Objective, x: Floats) -> tuple[Floats, Box]:
+        """All the objective's variables, with bounds that hold those that are not fitted."""
+        bounds = objective.variables.lower, objective.variables.upper
+        box = Box(*(np.where(self.fitted, each[:, None], x) for each in bounds))
+        return with_latent(objective, x, box)
+
 
 def assign_roles(
-    problem: Problem, objective: Objective, fixed: Mask, lanes: Indices
+    problem: Problem, objective: Objective, fixed: Mask, lanes: Indices, data: Data
 ) -> Roles:
     """Work out the roles from which bins each variable reaches."""
     free = problem.trace.free
@@ -34,9 +49,11 @@ def assign_roles(
     on_used, on_left_out = np.zeros_like(owned), np.zeros_like(owned)
     on_any = np.zeros((len(owned), 1), dtype=bool)
     for index, comparison in enumerate(problem.comparisons):
-        scatter = comparison.placement.scatter
-        on_used |= objective.reach(index, scatter(comparison.used, lanes, False))
-        on_left_out |= objective.reach(index, scatter(~comparison.used, lanes, False))
+        used = data[comparison.record.used] != 0
+        every = np.broadcast_to(True, comparison.used.shape)
+        own = comparison.placement.scatter(every, lanes, False)
+        on_used |= objective.reach(index, used)
+        on_left_out |= objective.reach(index, own & ~used)
         on_any |= objective.reach(index, np.ones((comparison.bins.size, 1), dtype=bool))
     _refuse_crossing(problem, on_used & ~owned, lanes)
 
@@ -57,6 +74,18 @@ def assign_roles(
         )
     absent &= ~unused
     return Roles(candidates & ~absent & ~unused, absent, unused)
+
+
+def starting_point(
+    problem: Problem,
+    start: Mapping[str, Floats],
+    fix: Mapping[str, Floats],
+    lanes: Indices,
+) -> tuple[Floats, Mask]:
+    """The variables at the start, and which are fixed, from values given by lane."""
+    at_value = problem.scatter(fix, lanes, np.nan)
+    x = np.where(np.isnan(at_value), problem.point(start, lanes), at_value)
+    return x, ~np.isnan(at_value) | ~problem.layout.free[problem.trace.free, None]
 
 
 def _refuse_crossing(problem: Problem, crossing: Mask, lanes: Indices) -> None:

@@ -14,13 +14,13 @@ from cnptools.errors import (
     CnpWarning,
     InvalidTypeError,
     InvalidValueError,
-    TracingWarning,
 )
 from cnptools.model.covariances import CovarianceRecord, with_added
 from cnptools.model.linearising import chosen_pulls
 from cnptools.model.model import Model
+from cnptools.model.observed import OBSERVED, Observed
 from cnptools.model.problem import Construction, Problem
-from cnptools.model.tracing import Trace
+from cnptools.model.tracing import Trace, warn_of_escape
 from cnptools.model.values import chi_square_at
 from cnptools.stats.channels import (
     Dims,
@@ -36,17 +36,6 @@ from cnptools.stats.statistic import Statistic
 
 # Later fits of a long stack report a bad matrix in their own messages.
 _CHECKED_LANES = 64
-
-
-def _warn_of_escape(trace: Trace | None, stacklevel: int) -> None:
-    if trace is not None and trace.recording.escape is not None:
-        warnings.warn(
-            f"The {trace.what} cannot be traced: {trace.recording.escape}. It will be "
-            "fitted by finite differences, which is much slower. To keep the rest "
-            "exact, wrap that step in cnp.opaque.",
-            TracingWarning,
-            stacklevel=stacklevel,
-        )
 
 
 def _argument(name: str) -> Any:
@@ -75,7 +64,7 @@ class Analysis:
         dim: The dimensions summed over, all by default. Along the others, the fits are
             separate.
         covariance: A `Covariance`, a mapping from variables to these, or a function
-            that takes some of the parameters by name and returns either.
+            that takes some of the parameters, or `observed`, by name and returns either.
         components: Dimensions of the prediction to sum over before it meets the data.
             The result keeps the parts.
         pulls_in_variance: If false, the statistic's variance is computed with the
@@ -117,7 +106,8 @@ class Analysis:
                 f"An analysis starts with a cnp.Model, not a {type(model).__name__}: "
                 "Analysis(Model(predict, ...), data)."
             )
-        trace = Trace(model._function, model._layout, model._layout.free)
+        layout, observed = model._layout, Observed(_snapshot(data))
+        trace = Trace(model._function, layout, layout.free, observed)
         self._build(
             trace,
             None,
@@ -132,7 +122,7 @@ class Analysis:
             variance=variance,
             skip_empty=skip_empty,
         )
-        _warn_of_escape(trace, stacklevel=3)
+        warn_of_escape(trace, stacklevel=3)
 
     def _build(
         self, trace: Trace, recorded: CovarianceRecord | None, **arguments: Any
@@ -160,7 +150,7 @@ class Analysis:
         )
         if recorded is None or recorded.names != names:
             recorded = CovarianceRecord(self.covariance, names, trace)
-            _warn_of_escape(recorded.trace, stacklevel=4)
+            warn_of_escape(recorded.trace, stacklevel=4)
         self._problem = Problem(trace, recorded, construction)
         self._require_definite()
         for comparison in self._problem.comparisons:
@@ -184,8 +174,11 @@ class Analysis:
         if arguments["model"] is not self.model:
             return Analysis(**arguments)
         changed = object.__new__(Analysis)
-        recorded = None if "covariance" in changes else self._problem.covariance
-        changed._build(self._problem.trace, recorded, **arguments)
+        trace, recorded = self._problem.trace, self._problem.covariance
+        if "data" in changes:
+            trace = trace.with_data(Observed(_snapshot(changes["data"])))
+        stale = "covariance" in changes or ("data" in changes and recorded.asks)
+        changed._build(trace, None if stale else recorded, **arguments)
         return changed
 
     def linearised(
@@ -197,6 +190,8 @@ class Analysis:
         compare, see the manual's page on covariances.
         """
         model = self.model
+        if self._problem.trace.data_key is not None:
+            at = {OBSERVED: self.data, **(at or {})}
         source = model._linearised(names, at or {}, fractional)
         # Each separate fit has its own copy of a pull.
         kept = tuple(self._problem.construction.kept)
@@ -253,9 +248,7 @@ class Analysis:
         """
         problem, layout = self._problem, self.model._layout
         if problem.calls_user_code:
-            for trace in (problem.trace, problem.covariance.trace):
-                if trace is not None:
-                    trace.require_unchanged()
+            problem.require_unchanged()
         free = layout.free.copy()
         centres = problem.by_lane(layout.centre)
         for name, values in given.items():

@@ -9,17 +9,23 @@ import numpy as np
 
 from cnptools.engine.tracer import Traced
 from cnptools.errors import CnpError, InvalidTypeError, InvalidValueError
+from cnptools.model.observed import OBSERVED, asks_for_data
+from cnptools.model.opaque import traced_in
 from cnptools.model.tracing import Trace
 from cnptools.spectra.joins import strict_joins
 from cnptools.spectra.labels import listing
 from cnptools.stats.covariances.covariance import Covariance, sources_of
 from cnptools.stats.covariances.sources import Source
 
+# The data travel under a key that no parameter has.
+_DATA = "the data"
+
 
 class CovarianceRecord:
     """The sources of a covariance argument, with their numbers traced if they vary.
 
-    `takes` names the parameters that its functions take.
+    `takes` names the parameters that its functions take, and `asks` says whether any
+    takes the data.
     """
 
     def __init__(self, argument: Any, names: Sequence[str], prediction: Trace) -> None:
@@ -29,15 +35,18 @@ class CovarianceRecord:
         known = list(layout.parameters)
         takes = [_parameters_of(each, known) for each in given if callable(each)]
         self.takes = list({name: None for own in takes for name in own})
+        self.asks = any(asks_for_data(each, known) for each in given if callable(each))
         self.trace: Trace | None = None
         if not takes:
             self.sources = sources_of(argument, names)
         else:
             with strict_joins(), np.errstate(all="ignore"):
-                self._first = _called(
-                    argument, names, layout.arrays(prediction.generic_values())
-                )
-            self.trace = prediction.of(self._numbers, "covariance")
+                values: dict[str, Any] = layout.arrays(prediction.generic_values())
+                if self.asks:
+                    values[_DATA] = prediction.observed.plain()
+                self._first = _called(argument, names, values)
+            key = _DATA if self.asks else None
+            self.trace = prediction.of(self._numbers, "covariance", key)
             numbers = self.trace.recording.result
             self.sources = [
                 replace(
@@ -59,7 +68,7 @@ class CovarianceRecord:
         try:
             sources = _called(self._argument, self.names, parameters)
         except InvalidValueError:
-            if any(isinstance(each.data, Traced) for each in parameters.values()):
+            if traced_in(parameters):
                 raise
             # It was valid at first, so this is a point for the solver to step back from.
             sources = [
@@ -114,7 +123,8 @@ def _parameters_of(function: Callable[..., Any], known: Sequence[str]) -> list[s
     takes_all = inspect.Parameter.VAR_KEYWORD in kinds.values()
     names = [name for name in known if takes_all or name in kinds]
     try:
-        signature.bind(**dict.fromkeys(names))
+        data = [OBSERVED] if asks_for_data(function, known) else []
+        signature.bind(**dict.fromkeys(names + data))
     except TypeError as error:
         raise InvalidTypeError(
             f"The covariance function takes ({', '.join(kinds)}), and the model has the "
@@ -130,11 +140,15 @@ class _Sum:
         self, argument: Any, added: Covariance, record: CovarianceRecord
     ) -> None:
         self._argument, self._added, self._names = argument, added, record.names
+        self._asks = record.asks
+        takes = record.takes + [OBSERVED] * record.asks
         self.__signature__ = inspect.Signature(
-            [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in record.takes]
+            [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in takes]
         )
 
     def __call__(self, **parameters: Any) -> Covariance:
+        if self._asks:
+            parameters[_DATA] = parameters.pop(OBSERVED)
         sources = _called(self._argument, self._names, parameters)
         return Covariance._of(sources) + self._added
 
@@ -152,16 +166,18 @@ def _called(
     def call(each: Any) -> Any:
         if not callable(each):
             return each
-        own = {
-            name: parameters[name] for name in _parameters_of(each, list(parameters))
-        }
+        known = [name for name in parameters if name != _DATA]
+        own = {name: parameters[name] for name in _parameters_of(each, known)}
+        data = {OBSERVED: parameters[_DATA]} if asks_for_data(each, known) else {}
         try:
-            result = each(**own)
+            result = each(**own, **data)
         except ValueError as error:
             if isinstance(error, CnpError):
                 raise
             # A scalar DataArray cannot multiply a plain matrix, but its data can.
-            result = each(**{n: a if a.ndim else a.data for n, a in own.items()})
+            result = each(
+                **{n: a if a.ndim else a.data for n, a in own.items()}, **data
+            )
         if result is None:
             raise InvalidTypeError("The covariance function must return a Covariance.")
         return result

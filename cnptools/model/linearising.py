@@ -16,6 +16,7 @@ from cnptools.engine.linear import diagonal
 from cnptools.engine.tracer import kept_apart
 from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError
 from cnptools.model.layout import Layout
+from cnptools.model.observed import Observed
 from cnptools.model.tracing import Trace
 from cnptools.spectra.labels import listing
 from cnptools.stats.covariances.sources import (
@@ -51,6 +52,7 @@ def chosen_pulls(layout: Layout, names: Sequence[str]) -> dict[str, Mask]:
 def linearised(
     function: Callable[..., Any],
     layout: Layout,
+    observed: Observed,
     names: Sequence[str],
     at: Mapping[str, Any],
     fractional: bool,
@@ -76,7 +78,7 @@ def linearised(
         )
     # So `at` may be the values of a whole fit.
     centre = np.where(free | ~layout.exists, layout.centre, centre)
-    trace = Trace(function, layout.centred_at(centre), free)
+    trace = Trace(function, layout.centred_at(centre), free, observed)
     bins, table = laid_out(
         by_variable(trace.recording.result, "The prediction"), "The predictions"
     )

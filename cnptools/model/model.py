@@ -12,6 +12,7 @@ import xarray as xr
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.layout import Layout
 from cnptools.model.linearising import linearised
+from cnptools.model.observed import OBSERVED, Observed, asks_for_data
 from cnptools.model.parameter import Parameter
 from cnptools.spectra.axes import variance_name
 from cnptools.spectra.joins import strict_joins
@@ -27,7 +28,8 @@ class Model:
     Args:
         predict: Gets each parameter as a DataArray, by name. Returns a mapping or
             Dataset keyed like the data, or one DataArray if the data are one. It must
-            give the same result whenever it is given the same values.
+            give the same result whenever it is given the same values. If it has a
+            further argument named `observed`, that gets the data, or each toy's.
         **parameters: A `Parameter` for each argument of `predict`.
     """
 
@@ -55,17 +57,20 @@ class Model:
     def predict(self, /, **values: Any) -> xr.Dataset:
         """The prediction, with any parameter not given at its own value.
 
-        A prediction that is one array comes back as the variable `counts`.
+        A prediction that is one array comes back as the variable `counts`. One that asks
+        for the data needs `observed=`.
         """
         layout = self._layout
+        values, observed = self._without_data(values, "predict(observed=data)")
         layout.check_names(values, "The call")
         flat = layout.centre.copy()
         for name, value in values.items():
             given = layout.given(name, value, layout.parameters[name].value)
             flat[layout.places[name]] = given.ravel()
         flat[~layout.exists] = np.nan
+        data = {} if observed.data is None else {OBSERVED: observed.plain()}
         with strict_joins():
-            result = self._function(**layout.arrays(flat))
+            result = self._function(**layout.arrays(flat), **data)
         named = result if isinstance(result, Mapping) else {DEFAULT_NAME: result}
         return gathered(
             {
@@ -78,7 +83,17 @@ class Model:
         self, names: Sequence[str], at: Mapping[str, Any], fractional: bool
     ) -> Shifts:
         """For `Covariance.from_pulls`, whose package does not know models."""
-        return linearised(self._function, self._layout, names, at, fractional)
+        at, observed = self._without_data(at, "at={'observed': data}")
+        return linearised(self._function, self._layout, observed, names, at, fractional)
+
+    def _without_data(self, values: Any, remedy: str) -> tuple[Any, Observed]:
+        """Take the data out of some values, if the prediction asks for them."""
+        if not asks_for_data(self._function, self.parameters):
+            return values, Observed(None)
+        if not isinstance(values, Mapping) or values.get(OBSERVED) is None:
+            raise InvalidTypeError(f"The prediction asks for the data. Write {remedy}.")
+        rest = {name: each for name, each in values.items() if name != OBSERVED}
+        return rest, Observed(values[OBSERVED])
 
     def __repr__(self) -> str:
         shown = [f"{name}={parameter}" for name, parameter in self.parameters.items()]
@@ -120,9 +135,10 @@ def _check_signature(
         signature = inspect.signature(predict)
     except ValueError:  # Compiled functions need not have one.
         return
+    data = {OBSERVED: None} if asks_for_data(predict, parameters) else {}
     try:
         signature.bind_partial(**parameters)
-        signature.bind(**parameters)
+        signature.bind(**parameters, **data)
     except TypeError as error:
         raise InvalidTypeError(
             f"The prediction takes ({', '.join(signature.parameters)}), and the model has "

@@ -32,15 +32,17 @@ def opaque(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
 
     @wraps(function)
     def wrapper(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        traced: list[Traced] = []
-        for leaf in _leaves((arguments, options)):
-            if isinstance(data := _data(leaf), Traced):
-                traced.append(data)
+        traced = traced_in((arguments, options))
         if not traced:
             return function(*arguments, **options)
         return cast(_Result, _record(function, (arguments, options), traced))
 
     return wrapper
+
+
+def traced_in(tree: Any) -> list[Traced]:
+    """The traced arrays in nested tuples, lists, mappings and Datasets."""
+    return [data for data in map(_data, _leaves(tree)) if isinstance(data, Traced)]
 
 
 def _data(leaf: Any) -> Any:
@@ -89,7 +91,7 @@ def _record(function: Callable[..., Any], inputs: Any, traced: list[Traced]) -> 
     sources = [each.recorded.node for each in traced]
     first = call(*map(value_at_start, sources))
     templates = _leaves(first)
-    if any(isinstance(_data(leaf), Traced) for leaf in templates):
+    if traced_in(first):
         raise EscapeError(
             "an opaque function uses a parameter that is not its argument"
         )

@@ -1,6 +1,6 @@
 """An analysis as flat arrays: the objective, and the inputs of each lane."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,12 +10,15 @@ import numpy as np
 from cnptools.engine import linear
 from cnptools.engine.arrays import Floats, Indices, Mask, batches, filled
 from cnptools.engine.graph import Constant, Evaluation, Input, Node, Opaque, ordered
+from cnptools.engine.native.nodes import NotCompilableError
+from cnptools.engine.native.solver import CompiledSolver
 from cnptools.engine.objective import Objective
 from cnptools.engine.terms import ChiSquare, Term
 from cnptools.engine.tracer import kept_apart, viewed
 from cnptools.errors import InvalidValueError
 from cnptools.model.comparison import Comparison, labelled_prediction
 from cnptools.model.covariances import CovarianceRecord
+from cnptools.model.observed import Observed
 from cnptools.model.slices import Slices
 from cnptools.model.tracing import Trace
 from cnptools.spectra.labels import gathered, listing, refuse
@@ -62,6 +65,8 @@ class Problem:
         """For `cautious`, see `CovarianceTerms`."""
         self.trace, self.layout, self.construction = trace, trace.layout, construction
         self.covariance = covariance
+        self._for_toys: dict[Hashable, Problem] = {}
+        self._solvers: dict[Hashable, CompiledSolver | None] = {}
         channels = construction.channels
         self.slices = Slices([each.observed for each in channels], construction.kept)
         self.placements = {
@@ -91,6 +96,48 @@ class Problem:
             iterated = [node for record in records for node in record.iterated]
             of_bins = ChiSquare([r.plain_term() for r in records], iterated=iterated)
         self.chi_square = replace(of_bins, terms=[*of_bins.terms, *self.pulls.values()])
+
+    def for_toys(
+        self, names: Collection[str] = (), *, centres: bool = False
+    ) -> "Problem":
+        """The same with nodes for what toys replace: some data, and the pulls' `centres`.
+
+        It skips no empty bins, since each toy has its own.
+        """
+        channels = self.construction.channels
+        asks = self.trace.data_key is not None or self.covariance.asks
+        varying = tuple(
+            name for name in self.construction.data if name in names and asks
+        )
+        present = [~np.isnan(each.observed.values) for each in channels]
+        skips = any((c.used != p).any() for c, p in zip(channels, present, strict=True))
+        if not (varying or centres or skips):
+            return self
+        if (varying, centres) not in self._for_toys:
+            trace, covariance = self.trace, self.covariance
+            if varying:
+                trace = trace.with_data(Observed(trace.observed.data, varying))
+                covariance = covariance.on(trace)
+            channels = [
+                replace(c, used=p) for c, p in zip(channels, present, strict=True)
+            ]
+            self._for_toys[varying, centres] = Problem(
+                trace.with_varying_centres() if centres else trace,
+                covariance,
+                replace(self.construction, channels=channels),
+            )
+        return self._for_toys[varying, centres]
+
+    @property
+    def traces(self) -> list[Trace]:
+        """That of the prediction, and that of the covariance if it is a function."""
+        return [
+            each for each in (self.trace, self.covariance.trace) if each is not None
+        ]
+
+    def require_unchanged(self) -> None:
+        for trace in self.traces:
+            trace.require_unchanged()
 
     def near_start(self) -> list[Floats]:
         """The variables at their start, and at a generic point near it."""
@@ -146,9 +193,11 @@ class Problem:
                 "so the fits along it are not separate. Add it to `dim`."
             )
         size = whitening.shape[0]
-        centre = np.nan_to_num(self.layout.centre[self.layout.places[name]])
         value = self.trace.parameter(name, self.trace.free).node
-        pulls = linear.combine([(whitening, value)], -(whitening @ centre))
+        centre = self.trace.parameter(name, np.zeros_like(self.trace.free)).node
+        pulls = linear.combine(
+            [(whitening, value), (-whitening, centre)], np.zeros(size)
+        )
         node = kept_apart(viewed(pulls, (size,)))
         return Term(
             lambda pull, _: np.square(pull), node, node, Constant(0), Input(size)
@@ -183,6 +232,20 @@ class Problem:
     def objective(self) -> Objective:
         """The objective with its derivatives, which only a fit needs."""
         return Objective(self.trace.variables, self.chi_square)
+
+    def compiled(self, lane: int, varying: Sequence[Node]) -> CompiledSolver | None:
+        """The solver for toys of one lane that differ in some inputs, if it can have one."""
+        key = (lane, *varying)
+        if key not in self._solvers:
+            own = self.inputs(np.array([lane]))
+            constants = {
+                node: each for node, each in own.items() if node not in varying
+            }
+            try:
+                self._solvers[key] = CompiledSolver(self.objective, varying, constants)
+            except NotCompilableError:
+                self._solvers[key] = None
+        return self._solvers[key]
 
     def batches(self, numbers_per_lane: int | None = None) -> Iterator[Indices]:
         """The lanes, in batches of a good size."""
@@ -230,6 +293,14 @@ class Problem:
                 "is given a value outside its bounds.",
             )
         return found
+
+    def steering(
+        self, values: Mapping[str, Any] | None, what: str
+    ) -> dict[str, Floats]:
+        """An optional argument with `partial` values, by lane."""
+        values = {} if values is None else values
+        self.layout.check_names(values, what)
+        return self.given(values, partial=True)
 
     def scatter(self, by_lane: Mapping[str, Any], lanes: Indices, fill: Any) -> Any:
         """Make (variables, lanes). `fill` stands in the places of other lanes."""

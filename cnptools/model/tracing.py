@@ -2,6 +2,7 @@
 
 import copy
 import traceback
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,11 +15,12 @@ import xarray as xr
 from cnptools.engine import linear
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.differences import Variables
-from cnptools.engine.graph import Constant, Evaluation, Input, Node
+from cnptools.engine.graph import Constant, Datum, Evaluation, Input, Node
 from cnptools.engine.operations import EscapeError, Shaped
 from cnptools.engine.tracer import Traced, recorded
-from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.errors import InvalidTypeError, InvalidValueError, TracingWarning
 from cnptools.model.layout import Layout
+from cnptools.model.observed import OBSERVED, Observed, asks_for_data
 from cnptools.model.opaque import opaque
 from cnptools.spectra.joins import strict_joins
 from cnptools.spectra.labels import as_floats
@@ -37,12 +39,20 @@ class Recording:
 
 
 class Trace:
-    """A prediction recorded as a function of the `free` elements of the flat vector."""
+    """A prediction recorded as a function of the `free` elements of the flat vector.
+
+    `centres` is the node of the pulls' centres, over that vector, if toys vary them.
+    """
 
     def __init__(
-        self, function: Callable[..., Any], layout: Layout, free: Mask
+        self,
+        function: Callable[..., Any],
+        layout: Layout,
+        free: Mask,
+        observed: Observed,
     ) -> None:
-        self.layout, self.free = layout, free
+        self.layout, self.free, self.observed = layout, free, observed
+        self.centres: Datum | None = None
         self.elements: Indices = np.flatnonzero(free)
         start = layout.centre[free]
         guess = np.where(start != 0, np.abs(start), 1.0)
@@ -54,18 +64,41 @@ class Trace:
         )
         # At the start many terms vanish, so a wrong record would not show there.
         self._probe = self.variables.generic_point(start[:, None])
-        self._begin(function, "prediction")
+        asks = asks_for_data(function, layout.parameters)
+        self._begin(function, "prediction", OBSERVED if asks else None)
 
-    def _begin(self, function: Callable[..., Any], what: str) -> None:
-        self._function, self.what = function, what
+    def _begin(
+        self, function: Callable[..., Any], what: str, data_key: str | None
+    ) -> None:
+        self._function, self.what, self.data_key = function, what, data_key
         self._at_probe = self._plain(self.free)
         self.recording = self._record(self.free, self._at_probe)
 
-    def of(self, function: Callable[..., Any], what: str) -> "Trace":
-        """Record another function of the parameters, on the same variables."""
+    def _copy(self) -> "Trace":
         other = copy.copy(self)
         vars(other).pop("at_centres", None)
-        other._begin(function, what)
+        return other
+
+    def of(
+        self, function: Callable[..., Any], what: str, data_key: str | None
+    ) -> "Trace":
+        """Record another function on the same variables. It may take the data by a key."""
+        other = self._copy()
+        other._begin(function, what, data_key)
+        return other
+
+    def with_data(self, observed: Observed) -> "Trace":
+        """The same for other data, recorded again if it asks for them."""
+        other = copy.copy(self)
+        other.observed = observed
+        if self.data_key is None:
+            return other
+        self.require_unchanged()
+        return other.of(self._function, self.what, self.data_key)
+
+    def with_varying_centres(self) -> "Trace":
+        other = self._copy()
+        other.centres = Datum(np.nan_to_num(self.layout.centre))
         return other
 
     def generic_values(self, moving: Mask | None = None) -> Floats:
@@ -89,7 +122,7 @@ class Trace:
     def with_free(self, free: Mask) -> "Trace":
         """Record the same prediction as a function of other elements."""
         self.require_unchanged()
-        return Trace(self._function, self.layout, free)
+        return Trace(self._function, self.layout, free, self.observed)
 
     def require_unchanged(self) -> None:
         """Make sure that calling the prediction again gives what it gave at first."""
@@ -105,18 +138,29 @@ class Trace:
             )
 
     def parameter(self, name: str, moving: Mask) -> Shaped:
-        """One parameter, whose elements follow the variables only where `moving`."""
+        """One parameter, which follows the variables where `moving`, and else its centre."""
         place = self.layout.places[name]
-        centre = self.layout.centre[place]
-        shape = self.layout.parameters[name].value.shape
-        if not moving[place].any():
-            return Shaped(Constant(centre), shape)
+        offset = np.where(moving[place], 0.0, self.layout.centre[place])
+        terms: list[tuple[Any, Node]] = []
+
+        def follow(node: Node, rows: Indices, columns: Indices) -> None:
+            if rows.size:
+                shape = (offset.size, node.size)
+                picks = linear.sparse_matrix(rows, columns, np.ones(rows.size), shape)
+                terms.append((picks, node))
+                offset[rows] = 0.0
+
         rows = np.flatnonzero(moving[place])
-        columns = np.searchsorted(self.elements, place.start + rows)
-        size = (centre.size, self.elements.size)
-        picks = linear.sparse_matrix(rows, columns, np.ones(rows.size), size)
-        offset = np.where(moving[place], 0.0, centre)
-        return Shaped(linear.combine([(picks, self.variables.node)], offset), shape)
+        follow(
+            self.variables.node,
+            rows,
+            np.searchsorted(self.elements, place.start + rows),
+        )
+        if self.centres is not None:
+            rows = np.flatnonzero((self.layout.pulled & self.free & ~moving)[place])
+            follow(self.centres, rows, place.start + rows)
+        node = linear.combine(terms, offset)
+        return Shaped(node, self.layout.parameters[name].value.shape)
 
     def _record(self, moving: Mask, plain: Mapping[Any, Floats]) -> Recording:
         try:
@@ -129,13 +173,13 @@ class Trace:
         self.require_unchanged()
         return Recording(opaque(self._function)(**self._arguments(moving)), escape)
 
-    def _arguments(self, moving: Mask) -> dict[str, xr.DataArray]:
-        arguments = self.layout.arrays(self.layout.centre)
+    def _arguments(self, moving: Mask) -> dict[str, Any]:
+        arguments: dict[str, Any] = self.layout.arrays(self.layout.centre)
         for name, array in arguments.items():
-            if moving[self.layout.places[name]].any():
-                arguments[name] = array.copy(
-                    deep=False, data=Traced(self.parameter(name, moving))
-                )
+            if not isinstance((own := self.parameter(name, moving)).node, Constant):
+                arguments[name] = array.copy(deep=False, data=Traced(own))
+        if self.data_key is not None:
+            arguments[self.data_key] = self.observed.traced()
         return arguments
 
     @staticmethod
@@ -144,7 +188,9 @@ class Trace:
             return function(**arguments)
 
     def _plain(self, moving: Mask) -> dict[Any, Floats]:
-        arrays = self.layout.arrays(self.generic_values(moving))
+        arrays: dict[str, Any] = self.layout.arrays(self.generic_values(moving))
+        if self.data_key is not None:
+            arrays[self.data_key] = self.observed.plain()
         result = _named(self._call(self._function, arrays))
         return {
             name: as_floats(array, "What `predict` returns").values
@@ -159,6 +205,17 @@ class Trace:
             flat = np.broadcast_to(values[record.node][:, 0], record.size)
             replayed[name] = flat.reshape(record.shape)
         return replayed
+
+
+def warn_of_escape(trace: Trace | None, stacklevel: int) -> None:
+    if trace is not None and trace.recording.escape is not None:
+        warnings.warn(
+            f"The {trace.what} cannot be traced: {trace.recording.escape}. It will be "
+            "fitted by finite differences, which is much slower. To keep the rest "
+            "exact, wrap that step in cnp.opaque.",
+            TracingWarning,
+            stacklevel=stacklevel,
+        )
 
 
 def _named(result: Any) -> Mapping[Any, Any]:

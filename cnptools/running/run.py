@@ -54,7 +54,7 @@ def run(
         Returns what a checkpoint must share with this run. Strings must be equal, and
         sequences of numbers equal to a relative 1e-9.
     """
-    count = _checked_count(count, noun)
+    count = checked_count(count, noun)
     check_placement(executor, workers)
     wants_bar = _checked_progress(progress)
     path = _checked_path(checkpoint)
@@ -146,7 +146,7 @@ def _explain(error: BaseException, done: int, total: str, path: Path | None) -> 
         error.add_note(f"{done:,} of {total} are kept in {path}. Run again to resume.")
 
 
-def _checked_count(count: object, noun: str) -> int:
+def checked_count(count: object, noun: str) -> int:
     if isinstance(count, bool) or not isinstance(count, Integral):
         raise InvalidTypeError(f"The number of {noun}s is {count!r}. Give an integer.")
     if int(count) < 0:

@@ -154,16 +154,13 @@ def _channel(
         given = as_floats(data[variance_name(name)], what, observed)
         variance = observed.copy(data=spread_over(given, observed, (what, "the data")))
         variance.attrs = {}
-    empty = values == 0
-    if statistic is GIVEN_VARIANCE:
-        if variance is None:
-            raise InvalidValueError(
-                f"The statistic 'given_variance' needs the variances of {name!r}. Store "
-                f"them as {variance_name(name)!r} in a Dataset, or pass `variance=`."
-            )
-        # Weights that cancel leave a content of zero, but not an empty bin.
-        empty &= variance.values == 0
-    used = np.asarray(~np.isnan(values) & ~(empty & skip_empty))
+    if statistic is GIVEN_VARIANCE and variance is None:
+        raise InvalidValueError(
+            f"The statistic 'given_variance' needs the variances of {name!r}. Store "
+            f"them as {variance_name(name)!r} in a Dataset, or pass `variance=`."
+        )
+    variances = None if variance is None else variance.values
+    used = used_bins(statistic, values, variances, skip_empty)
     if statistic is GIVEN_VARIANCE and variance is not None:
         allowed = (variance.values > 0) | ((variance.values == 0) & covered)
         refuse(
@@ -174,6 +171,17 @@ def _channel(
             "all empty bins with skip_empty=True.",
         )
     return Channel(name, observed, variance, statistic, used)
+
+
+def used_bins(
+    statistic: Statistic, values: Any, variances: Any, skip_empty: bool
+) -> NDArray[np.bool_]:
+    """The bins that enter the chi-square."""
+    empty = (values == 0) & skip_empty
+    if statistic is GIVEN_VARIANCE:
+        # Weights that cancel leave a content of zero, but not an empty bin.
+        empty &= variances == 0
+    return np.asarray(~np.isnan(values) & ~empty)
 
 
 def dimension_names(dims: Dims) -> list[Hashable]:

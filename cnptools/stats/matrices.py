@@ -20,6 +20,9 @@ from cnptools.spectra.labels import blank, labels_of, listing, spread_over
 # In units of correlation. It lets pass a matrix that was stored in single precision.
 CORRELATION_ROUNDING = 1e-6
 
+# A root of a matrix, and the share that it adds to each variance.
+Rooting = Callable[[Floats], tuple[Floats, Floats]]
+
 
 def paired_blocks(matrix: xr.DataArray, what: str) -> tuple[xr.DataArray, Any]:
     """The bins of a matrix with paired dimensions, and its blocks (blocks, rows, rows).
@@ -152,3 +155,11 @@ def clipped_root(matrix: Floats) -> tuple[Floats, Floats]:
     # The sign of an eigenvector is arbitrary, so fix it by its largest element.
     signs = np.sign(root[np.abs(root).argmax(axis=0), np.arange(kept.size)])
     return root * signs * widths[:, None], added
+
+
+def symmetric_root(matrix: Floats) -> tuple[Floats, Floats]:
+    """As `clipped_root`, but square, and so the same whichever eigenvectors LAPACK picks."""
+    root, added = clipped_root(matrix)
+    widths = correlations(matrix)[1]
+    scaled = root / np.where(widths > 0, widths, np.inf)[:, None]
+    return root @ (scaled / np.linalg.norm(scaled, axis=0)).T, added

@@ -4,6 +4,7 @@ This records what `Objective.expand` computes, from the same stages and patterns
 Variables are in the order of elimination here.
 """
 
+import operator
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -163,8 +164,8 @@ class Expansion:
             return Constant(stage.constant)
         if isinstance(stage, ContractionStage):
             (leaf,) = stage.leaves.values()
-            source = Copy(self._jacobians[leaf], leaf.pattern.size)
-            return called(stage.carry, size, [source])
+            whole = Copy(self._jacobians[leaf], leaf.pattern.size)
+            return called(stage.carry, size, [whole])
         if isinstance(stage, LinearStage):
             entries = [Entries(np.arange(size), stage.base[:, 0])]
             for leaf, matrix in stage.lifted.items():
@@ -243,7 +244,7 @@ class Expansion:
                 np.where, chosen, self._sum(exact[pair]), self._sum(scoring[pair])
             )
             a, b = left.pattern, right.pattern
-            count = np.diff(a.starts) @ np.diff(b.starts)
+            count = int(np.diff(a.starts) @ np.diff(b.starts))
             if count > _PAIRS_FOR_BLAS and all(
                 map(self._objective.assembler.is_dense, (a, b))
             ):
@@ -299,7 +300,7 @@ def _scoring(term: Term, stage: _Partials) -> tuple[Node, Node, Node]:
     """What `kernels.weigh` finds: the weights, and each element's share in the sums."""
     levels = dict.fromkeys((term.prediction, term.nominal))
     slope = reduce(
-        np.add, [Symbol(stage.slopes[n]) for n in levels if n in stage.slopes]
+        operator.add, [Symbol(stage.slopes[n]) for n in levels if n in stage.slopes]
     )
     prediction, target = Symbol(term.prediction), Symbol(term.target)
     bend = stage.bends.get((term.prediction, term.prediction))

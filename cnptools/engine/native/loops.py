@@ -1,7 +1,7 @@
 """Emitting one pass over the elements of a model, with what lies between in registers."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,14 +38,15 @@ def listed(
 
 
 class LoopEmitter:
-    """Making it emits the routine. Its `arguments` are two tables with a row for each element."""
+    """Making it emits the routine. Its `arguments` are tables with a row for each element."""
 
     def __init__(self, e: Emitter, loop: Loop, slots: Mapping[Node, int]) -> None:
         self._e, self._slots = e, slots
         self._integers: list[Indices] = []
         self._numbers: list[Floats] = []
         self._values: dict[Node, Value] = {}
-        self._tables = e.argument(0, Integers), e.argument(2, Numbers)
+        self._integer_table: Integers = e.argument(0, Integers)
+        self._number_table: Numbers = e.argument(2, Numbers)
         widths = e.argument(1), e.argument(3)
         totals = {n: e.variable(0.0) for n in loop.results if isinstance(n, Total)}
         for row in e.range(0, loop.size):
@@ -88,18 +89,15 @@ class LoopEmitter:
         if column.size == 1:
             return self._e.constant(float(column[0]))
         self._numbers.append(column)
-        number: Value = self._tables[1][self._firsts[1] + (len(self._numbers) - 1)]
-        return number
+        return self._number_table[self._firsts[1] + (len(self._numbers) - 1)]
 
     def _slot(self, column: Indices) -> Value | int:
         if (column == column[0]).all():
             return int(column[0])
         if (np.diff(column) == 1).all():
-            slot: Value = self._row + int(column[0])
-            return slot
+            return cast(Value, self._row + int(column[0]))
         self._integers.append(column)
-        slot = self._tables[0][self._firsts[0] + (len(self._integers) - 1)]
-        return slot
+        return self._integer_table[self._firsts[0] + (len(self._integers) - 1)]
 
     def _short_sum(self, sums: Sums) -> Value:
         rows, factors, (slots,) = listed(sums, self._slots)

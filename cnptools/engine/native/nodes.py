@@ -97,32 +97,22 @@ class Sums(Node):
 
 def _folded(entries: Entries) -> Iterator[Entries]:
     """Look through operands that only pick, and move constant ones into the factors."""
-    operands = [
-        (node.sources[0], node.picks[at])
-        if isinstance(node, Sums) and node.picks is not None
-        else (node, at)
-        for node, at in entries.operands
-    ]
-    entries = Entries(entries.rows, entries.factors, tuple(operands))
-    for place, (node, at) in enumerate(operands):
+    factors = entries.factors
+    varying: list[tuple[Node, Indices]] = []
+    fixed: list[tuple[Node, Indices]] = []
+    for node, at in entries.operands:
         if isinstance(node, Constant):
-            values = node.values[at * (node.size > 1), 0]
-            rest = (*operands[:place], *operands[place + 1 :])
-            factors = chain(entries.factors, values)
-            # A factor that is not finite could no longer be hidden by a zero.
-            hidden = ~np.isfinite(values) & any(
-                not isinstance(other, Constant) for other, _ in rest
-            )
-            if len(rest) == 1 and isinstance(rest[0][0], Constant):
-                other, others = rest[0]
-                factors = chain(factors, other.values[others * (other.size > 1), 0])
-                rest = ()
-            yield Entries(entries.rows, factors, rest).take(~hidden & (factors != 0))
-            if hidden.any():
-                kept = (*rest, (node, at * (node.size > 1)))
-                yield Entries(entries.rows, entries.factors, kept).take(hidden)
-            return
-    yield entries
+            fixed.append((node, at * (node.size > 1)))
+            factors = chain(factors, node.values[fixed[-1][1], 0])
+        elif isinstance(node, Sums) and node.picks is not None:
+            varying.append((node.sources[0], node.picks[at]))
+        else:
+            varying.append((node, at))
+    # As a factor, a constant that is not finite could no longer be hidden by a zero.
+    apart = ~np.isfinite(factors) & bool(fixed and varying)
+    yield Entries(entries.rows, factors, tuple(varying)).take(~apart & (factors != 0))
+    if apart.any():
+        yield Entries(entries.rows, entries.factors, (*varying, *fixed)).take(apart)
 
 
 def summed(size: int, entries: Iterable[Entries]) -> Node:

@@ -14,14 +14,11 @@ from cnptools.stats.channels import require_components
 from cnptools.stats.covariances.parts import (
     Dense,
     LowRank,
-    Part,
-    blocks_of,
     numbered,
-    pieces_of,
-    stacked_sets,
 )
+from cnptools.stats.covariances.placed import PlacedParts
 from cnptools.stats.covariances.placing import Grid, Target
-from cnptools.stats.covariances.plan import require_nearly_positive, roots_of
+from cnptools.stats.covariances.plan import roots_of
 from cnptools.stats.covariances.sources import (
     Bins,
     Matrices,
@@ -35,7 +32,7 @@ from cnptools.stats.covariances.sources import (
 from cnptools.stats.matrices import clipped_root
 
 
-class Explicit:
+class Explicit(PlacedParts):
     """Sources on a prediction, or on their own bins. Its NaN bins are left out.
 
     `bins` has the prediction's variables as keys, or None if it is one array. That
@@ -67,19 +64,11 @@ class Explicit:
         targets = [
             _target(key or name, each, components) for key, each in arrays.items()
         ]
-        self.grid = Grid(targets)
+        grid = Grid(targets)
+        super().__init__(grid, grid.place(sources))
         self.bins = Bins({k: t.bins for k, t in zip(arrays, targets, strict=True)})
         self.expected: Floats = np.concatenate([t.prediction.ravel() for t in targets])
-        placed = self.grid.place(sources)
-        self.parts = [part for part in placed if part.has_effect]
         self.pulls = tuple(name for source in sources for name in source.pulls)
-
-    def matrices(self, members: Indices, parts: Sequence[Part] | None = None) -> Floats:
-        """The sum of the parts over stacks of bins."""
-        total = np.zeros((*members.shape, members.shape[1]))
-        for piece in pieces_of(self.parts if parts is None else parts, members):
-            total += piece.entries()
-        return total
 
     def dense(self, rows: Indices, columns: Indices) -> Floats:
         """The matrix between two lists of bins. It is NaN for one that is absent."""
@@ -94,28 +83,6 @@ class Explicit:
         absent = ~self.grid.present[members]
         values[absent] = values[:, absent] = np.nan
         return values[np.ix_(*(np.searchsorted(members, i) for i in (rows, columns)))]
-
-    def stacks(self, parts: Sequence[Part] | None = None) -> list[Indices]:
-        """The sets of correlated bins, stacked by their size."""
-        present = np.flatnonzero(self.grid.present)
-        sets = blocks_of(self.parts if parts is None else parts, self.bins.size)
-        return [present[each] for each in stacked_sets(sets[present], 1)]
-
-    def variance_of_sum(self, weights: Floats) -> float:
-        total = 0.0
-        for part in self.parts:
-            if isinstance(part, LowRank):
-                shifts = replace(part, weight=1.0).loadings() * weights[part.links[0]]
-                total += (
-                    part.weight * np.square(np.bincount(part.columns, shifts)).sum()
-                )
-                continue
-            for members in self.stacks([part]):
-                own = weights[members]
-                total += np.einsum(
-                    "bi,bij,bj", own, self.matrices(members, [part]), own
-                )
-        return float(total)
 
     def absolute(self) -> Iterator[Source]:
         """The same covariances, but absolute and over the summed components."""
@@ -168,13 +135,9 @@ class Explicit:
             rows, own, values = _entries(part)
             columns.append(np.zeros((self.bins.size, part.rank)))
             columns[-1][rows, own] = values
-        added = np.zeros(self.bins.size)
-        for members in self.stacks(rest) if rest else ():
-            for own, matrix in zip(members, self.matrices(members, rest), strict=True):
-                root, added[own] = clipped_root(matrix)
-                columns.append(np.zeros((self.bins.size, root.shape[1])))
-                columns[-1][own] = root
-        require_nearly_positive(self.grid, added, "the covariance")
+        for own, root in self.summed_roots(rest, clipped_root):
+            columns.append(np.zeros((self.bins.size, root.shape[1])))
+            columns[-1][own] = root
         table = np.hstack(columns)
         if self._fractional:
             table = as_fractions(self.bins, table, self.expected)

@@ -12,7 +12,7 @@ from cnptools.errors import InvalidValueError
 from cnptools.stats.covariances.parts import Dense, LowRank, Part, blocks_of, numbered
 from cnptools.stats.covariances.placing import Grid
 from cnptools.stats.covariances.sources import Source
-from cnptools.stats.matrices import clipped_root, exact_root
+from cnptools.stats.matrices import Rooting, clipped_root, exact_root
 
 # Pulls pay if they are fewer than this share of the bins that they stand for.
 _LOW_RANK = 0.25
@@ -168,23 +168,27 @@ def _as_low_rank(part: Part) -> LowRank | None:
     return part.from_roots(roots)
 
 
-def roots_of(part: Dense) -> tuple[list[Floats], Floats]:
+def roots_of(
+    part: Dense, rooting: Rooting = clipped_root
+) -> tuple[list[Floats], Floats]:
     """A root of each occupied block, and the share that this adds to each element."""
     roots, added = [], np.zeros(part.values.shape[:2])
     for block, rows in part.occupied():
-        root, added[block, rows] = clipped_root(part.values[block][np.ix_(rows, rows)])
+        root, added[block, rows] = rooting(part.values[block][np.ix_(rows, rows)])
         roots.append(root)
     return roots, added[part.blocks, part.places]
 
 
-def require_nearly_positive(grid: Grid, wrong_bins: Floats, title: str) -> None:
+def require_nearly_positive(
+    grid: Grid, wrong_bins: Floats, title: str, purpose: str = "As pulls"
+) -> None:
     """Refuse a root that has added much to some variance. The shares are by bin."""
     grid.bins.refuse(
         wrong_bins > _MOST_CLIPPING,
-        f"As pulls, {title} must be positive semi-definite by itself, but dropping its "
+        f"{purpose}, {title} must be positive semi-definite by itself, but dropping its "
         f"negative eigenvalues would add over {_MOST_CLIPPING:.0%} to the variance of "
         "{bins}. Check the matrix. A statistic with a variance, such as 'cnp', needs "
-        "only the total to be positive.",
+        "only the total to be positive for a fit.",
     )
 
 

@@ -1,0 +1,1 @@
+"""Toy experiments: drawing them, and fitting them by the batch."""

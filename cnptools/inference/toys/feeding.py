@@ -1,0 +1,156 @@
+"""Turning toys into the inputs of a problem, matched by label."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.arrays import Floats, Indices
+from cnptools.engine.graph import Node
+from cnptools.errors import InvalidValueError
+from cnptools.inference.toys.samples import Column, Sample, centre_name
+from cnptools.model.comparison import Comparison
+from cnptools.model.problem import Problem
+from cnptools.spectra.axes import variance_name
+from cnptools.spectra.labels import listing, positions_in, spread_over
+from cnptools.stats.channels import used_bins
+
+
+@dataclass(frozen=True)
+class _Route:
+    """Rows of one of the toys' arrays, and the places in a node that they go to."""
+
+    name: str
+    rows: Indices
+    places: Indices
+
+    def into(self, base: Floats, sample: Sample) -> Floats:
+        """Each toy's values, and those of one lane in all other places."""
+        values = sample.arrays[self.name]
+        if (
+            self.rows.size == len(base) == len(values)
+            and (self.rows == self.places).all()
+        ):
+            return values
+        whole = base.repeat(sample.count, axis=1)
+        whole[self.places] = values[self.rows]
+        return whole
+
+
+class Feed:
+    """For one lane of a problem. `base` has its own inputs, of which toys replace `nodes`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        lane: int,
+        columns: Mapping[str, Column],
+        skip_empty: bool,
+    ) -> None:
+        self._columns, self._skip_empty = columns, skip_empty
+        self.base = problem.inputs(np.array([lane]))
+        self._routes: dict[Node, list[_Route]] = {}
+        # The channels whose bins differ between toys, and those that may be refused.
+        self._patchy: list[Comparison] = []
+        self._checked: list[Comparison] = []
+        for each in problem.comparisons:
+            self._add_channel(each, lane)
+        for name, node in problem.trace.observed.nodes.items():
+            array = problem.trace.observed.arrays[name]
+            present = np.flatnonzero(~np.isnan(array.values))
+            self.base[node] = node.values
+            self._routes[node] = [
+                _Route(name, self._rows(name, array)[present], present)
+            ]
+        self._centres = problem.trace.centres
+        if self._centres is not None:
+            self.base[self._centres], self._routes[self._centres] = (
+                self._centres.values,
+                [],
+            )
+            pulled = problem.layout.pulled & problem.layout.free
+            for name in (n for n in problem.pulls if centre_name(n) in columns):
+                placement = problem.placements[name]
+                rows = self._rows(centre_name(name), placement.labels)
+                rows = rows.reshape(placement.own.shape)[lane]
+                places = problem.layout.places[name].start + placement.own[lane]
+                own = pulled[places]
+                self._routes[self._centres].append(
+                    _Route(centre_name(name), rows[own], places[own])
+                )
+        self.nodes = [*self._routes, *(each.record.used for each in self._patchy)]
+
+    def _rows(self, name: str, like: xr.DataArray) -> Indices:
+        """For each element of an array, its row in the toys."""
+        labels = self._columns[name].labels
+        if set(labels.dims) != set(like.dims):
+            raise InvalidValueError(
+                f"Each toy's {name!r} has the dimensions {listing(labels.dims)}, but in the "
+                f"analysis it has {listing(like.dims)}. Make the two agree."
+            )
+        names = (f"the toys' {name!r}", "the analysis")
+        return np.ravel(spread_over(positions_in(labels), like, names))
+
+    def _add_channel(self, comparison: Comparison, lane: int) -> None:
+        name, record, placement = (
+            comparison.channel.name,
+            comparison.record,
+            comparison.placement,
+        )
+        if name not in self._columns:
+            raise InvalidValueError(
+                f"The toys have {listing(list(self._columns), repr)}, but the analysis fits "
+                f"{name!r}. Draw them from an analysis that predicts it."
+            )
+        used = comparison.used[lane]
+        for node, key in ((record.given, variance_name(name)), (record.observed, name)):
+            if key in self._columns and node in self.base:
+                rows = self._rows(key, placement.labels).reshape(placement.own.shape)[
+                    lane
+                ]
+                self._routes[node] = [
+                    _Route(key, rows[used], placement.own[lane][used])
+                ]
+        column = self._columns[name]
+        if self._skip_empty or column.absent[rows[used]].any():
+            self._patchy.append(comparison)
+        if record.given in self._routes or (
+            column.may_be_negative and comparison.channel.statistic.counts
+        ):
+            self._checked.append(comparison)
+
+    def inputs(self, sample: Sample) -> tuple[dict[Node, Floats], dict[int, str]]:
+        """The values of the `nodes`, and why some toys cannot be fitted at all."""
+        inputs = {}
+        for node, (first, *others) in self._routes.items():
+            inputs[node] = values = first.into(self.base[node], sample)
+            for route in others:
+                values[route.places] = sample.arrays[route.name][route.rows]
+        if self._centres is not None:
+            centres = inputs[self._centres]
+            inputs[self._centres] = np.where(
+                np.isnan(centres), self._centres.values, centres
+            )
+        data = self.base | inputs
+        for each in self._patchy:
+            record = each.record
+            observed, given = inputs[record.observed], data.get(record.given)
+            used = used_bins(each.channel.statistic, observed, given, self._skip_empty)
+            used &= self.base[record.used] != 0
+            inputs[record.used] = used.astype(np.float64)
+            for node in {record.observed, record.given} & inputs.keys():
+                inputs[node] = np.where(used, inputs[node], 1.0)
+        refused = dict(sample.undrawn)
+        for each in self._checked:
+            record, counts = each.record, each.channel.statistic.counts
+            wrong = ~(inputs[record.observed if counts else record.given] >= 0)
+            complaint = (
+                f"is negative, but the statistic {each.channel.statistic.name!r} is for counts"
+                if counts
+                else "has a variance that is negative or NaN"
+            )
+            for toy in np.flatnonzero(wrong.any(axis=0)).tolist():
+                name = record.name_of(int(wrong[:, toy].argmax()))
+                refused.setdefault(toy, f"{name} {complaint}.")
+        return inputs, refused

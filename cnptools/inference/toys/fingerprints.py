@@ -1,0 +1,110 @@
+"""A few numbers that tell one analysis from another, for checkpoints.
+
+They come from what a user can see, never from the graph or a pickle, so that another
+machine or a later release finds the same up to rounding.
+"""
+
+from collections.abc import Mapping, Sequence
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.arrays import Floats
+from cnptools.model.problem import Problem
+from cnptools.spectra.labels import labels_of
+from cnptools.stats.channels import Channel
+from cnptools.stats.covariances.fluctuation import parts_at
+
+Fingerprints = Mapping[str, str | Sequence[float]]
+
+# The prediction is compared this many times a parameter's scale away from its value.
+_DISTANCES = (0.0, 0.01, 0.7, -0.7)
+
+
+def _weights(size: int) -> Floats:
+    """Between one and two, and never twice the same."""
+    weights: Floats = 1 + np.sqrt(2) * np.arange(1, size + 1) % 1
+    return weights
+
+
+def of_numbers(values: Any) -> list[float]:
+    """Weighted sums in which nothing cancels."""
+    flat = np.ravel(values).astype(np.float64)
+    weights, finite = _weights(flat.size), np.where(np.isfinite(flat), flat, 0.0)
+    size = np.abs(finite)
+    kinds = size, 2 * size + finite, np.isnan(flat), flat == np.inf, flat == -np.inf
+    return [flat.size, *(float((weights * each).sum()) for each in kinds)]
+
+
+def _of_labels(arrays: Mapping[str, xr.DataArray]) -> str:
+    """The names, the dimensions and the labels that are not floating-point numbers."""
+    parts: list[Any] = []
+    for name, array in arrays.items():
+        parts += [name, *array.dims, *array.shape]
+        for dim in array.dims:
+            if (
+                labels := labels_of(array, dim)
+            ) is not None and labels.dtype.kind != "f":
+                parts += labels.tolist()
+    return sha256(repr(list(map(str, parts))).encode()).hexdigest()
+
+
+def _of_statistic(channel: Channel) -> list[float]:
+    observed, expected = np.meshgrid([0.0, 1.0, 7.0, 900.0], [0.3, 5.0, 1000.0])
+    with np.errstate(all="ignore"):
+        return of_numbers(channel.terms(observed, expected, expected, 1.0))
+
+
+def of_problem(problem: Problem) -> Fingerprints:
+    layout, construction = problem.layout, problem.construction
+    channels = construction.channels
+    found: dict[str, str | Sequence[float]] = {
+        "statistic": ", ".join(each.statistic.name for each in channels),
+        "the statistic's formula": [n for c in channels for n in _of_statistic(c)],
+        "the data's labels": _of_labels({c.name: c.observed for c in channels}),
+        "parameters": ", ".join(layout.parameters),
+        "the parameters' labels": _of_labels(
+            {name: each.value for name, each in layout.parameters.items()}
+        ),
+        "dim": ", ".join(map(str, construction.kept)),
+        "pulls_in_variance": str(construction.pulls_in_variance),
+        "log_determinant": str(construction.log_determinant),
+    }
+    for each in channels:
+        arrays = [
+            each.observed,
+            each.used,
+            () if each.variance is None else each.variance,
+        ]
+        found[f"the data {each.name!r}"] = [n for a in arrays for n in of_numbers(a)]
+    for name, parameter in layout.parameters.items():
+        flats = layout.centre, layout.lower, layout.upper, layout.sigma, layout.free
+        arrays = [flat[layout.places[name]] for flat in flats]
+        if parameter._whitening is not None:
+            arrays.append(abs(parameter._whitening) @ _weights(parameter.value.size))
+        found[f"the parameter {name!r}"] = [n for a in arrays for n in of_numbers(a)]
+    return found | _of_functions(problem)
+
+
+def _of_functions(problem: Problem) -> dict[str, list[float]]:
+    layout, free = problem.layout, problem.trace.free
+    scale = np.where(layout.pulled, layout.sigma, np.abs(layout.centre))
+    moves = np.where(scale > 0, scale, 1.0) * _weights(scale.size) / 2
+    data = {n: v for c in problem.comparisons for n, v in c.pooled_inputs().items()}
+    found: dict[str, list[float]] = {"prediction": [], "covariance": []}
+    for distance in _DISTANCES:
+        x = (layout.centre + distance * moves).clip(layout.lower, layout.upper)
+        data[problem.trace.variables.node] = x[free, None]
+        values = problem.chi_square.unshifted(data)
+        for each in problem.comparisons:
+            found["prediction"] += of_numbers(values[each.record.expected])
+        if (terms := problem.covariance_terms) is not None:
+            placed = parts_at(terms.grid, terms.placed, values)
+            weights = _weights(terms.grid.bins.size)
+            with np.errstate(all="ignore"):
+                variances = [part.variances() for part in placed.parts]
+                total = float(np.sum(variances, axis=0) @ weights) if variances else 0.0
+                found["covariance"] += [total, total + placed.variance_of_sum(weights)]
+    return found

@@ -1,0 +1,192 @@
+"""Fitting toys that are drawn on the way, or a stack that exists."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.inference.fitting import require_analysis
+from cnptools.inference.toys.drawing import Recipe
+from cnptools.inference.toys.job import Study, ToyJob
+from cnptools.inference.toys.results import (
+    STATISTIC,
+    added_names,
+    fitted_toys,
+    numbered,
+    require_free_names,
+)
+from cnptools.inference.toys.samples import Stack
+from cnptools.model.analysis import Analysis
+from cnptools.running.run import checked_count, run
+from cnptools.spectra.labels import listing
+from cnptools.stats.builtin import resolve
+from cnptools.stats.statistic import Statistic
+
+_Values = Mapping[str, Any] | None
+_Statistics = Sequence[str | Statistic] | None
+_Path = str | os.PathLike[str] | None
+
+
+def fit_toys(
+    analysis: Analysis,
+    n: int,
+    *,
+    seed: int,
+    truth: _Values = None,
+    nuisances: str = "frequentist",
+    keep: str | Iterable[str] | None = None,
+    executor: Any = None,
+    checkpoint: _Path = None,
+    drawn_from: Analysis | None = None,
+    statistics: _Statistics = None,
+    start: _Values = None,
+    fix: _Values = None,
+    errors: bool = False,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Draw toy experiments and fit each. Toy i depends on the seed and on i alone.
+
+    Args:
+        analysis: What to fit the toys with, and by default to draw them from.
+        n: How many toys.
+        seed: A whole number. Other seeds give independent toys.
+        truth: The values to draw at, by parameter, instead of the parameters' own.
+        nuisances: With "frequentist" the pulls' centres are drawn around the truth. With
+            "prior" the true values are drawn from the pulls. With "fixed" neither is.
+        keep: The parameters to return, by default the scalar ones.
+        executor: A `concurrent.futures` executor or a Dask `Client`, instead of this
+            machine's cores.
+        checkpoint: A file that keeps finished toys, to resume or extend a run from.
+        drawn_from: Another analysis to draw from, whose parameters `truth` then names.
+        statistics: Fit each toy with each of these, along a dimension `statistic`.
+        start: As for `fit`. By default the fits start at the truth.
+        fix: As for `fit`.
+        errors: Also return `<name>_error` for each kept parameter, which is slower.
+        workers: The most cores to use, by default all.
+        progress: Whether to show a bar. By default terminals and notebooks get one.
+
+    Returns:
+        Along `toy`: the kept parameters, `chi2`, `status` (0 is converged) and `reason`.
+        With "prior" there is also `<name>_true`. A `FitWarning` counts any failed toys.
+    """
+    require_analysis(analysis, "fit_toys")
+    origin = analysis if drawn_from is None else drawn_from
+    require_analysis(origin, "drawn_from")
+    toys = Recipe(origin, seed, truth, nuisances)
+    return _fitted(
+        Study(
+            _analyses(analysis, statistics),
+            toys,
+            start,
+            fix,
+            _kept(analysis, keep),
+            errors,
+        ),
+        numbered(checked_count(n, "toy")),
+        statistics,
+        {
+            "executor": executor,
+            "workers": workers,
+            "progress": progress,
+            "checkpoint": checkpoint,
+        },
+    )
+
+
+def fit_stack(
+    analysis: Analysis,
+    toys: Any,
+    *,
+    keep: str | Iterable[str] | None = None,
+    executor: Any = None,
+    checkpoint: _Path = None,
+    statistics: _Statistics = None,
+    start: _Values = None,
+    fix: _Values = None,
+    errors: bool = False,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Fit toys of your own, or those of `draw_toys`. All else is as for `fit_toys`.
+
+    Args:
+        analysis: What to fit them with. The bins that it leaves out stay out.
+        toys: Like its data, with the further dimension `toy`. A variable
+            `<name>_centre` gives each toy's centres for the pulls of that parameter.
+    """
+    require_analysis(analysis, "fit_stack")
+    stack = Stack(toys, analysis._problem)
+    return _fitted(
+        Study(
+            _analyses(analysis, statistics),
+            stack,
+            start,
+            fix,
+            _kept(analysis, keep),
+            errors,
+        ),
+        stack.labels,
+        statistics,
+        {
+            "executor": executor,
+            "workers": workers,
+            "progress": progress,
+            "checkpoint": checkpoint,
+        },
+    )
+
+
+def _fitted(
+    study: Study,
+    toys: xr.DataArray,
+    statistics: _Statistics,
+    placement: Mapping[str, Any],
+) -> xr.Dataset:
+    if not isinstance(study.errors, bool | np.bool_):
+        raise InvalidTypeError(f"errors is {study.errors!r}. Give True or False.")
+    problem, leading = study.analyses[0]._problem, [toys]
+    if statistics is not None:
+        names = [resolve(each).name for each in statistics]
+        leading.append(xr.DataArray(np.zeros(len(names)), {STATISTIC: names}))
+    kept = {name: problem.placements[name].labels for name in study.keep}
+    require_free_names(
+        kept | {"": problem.slices.labels},
+        added_names(study.keep, study.errors, statistics is not None),
+    )
+    job = ToyJob(study)
+    rows = run(job, toys.size, identity=job.identity, **placement)
+    truths = {name: job.source.columns[name].labels for name in job.truths}
+    return fitted_toys(rows, problem, study.keep, leading, truths)
+
+
+def _analyses(analysis: Analysis, statistics: _Statistics) -> list[Analysis]:
+    if statistics is None:
+        return [analysis]
+    if not isinstance(statistics, list | tuple) or not statistics:
+        raise InvalidTypeError(
+            f"statistics is {statistics!r}. Give a list, such as ['cnp', 'poisson']."
+        )
+    names = [resolve(each).name for each in statistics]
+    if len(set(names)) < len(names):
+        raise InvalidValueError(
+            f"The statistics {listing(names, repr)} must have different names."
+        )
+    return [analysis.replace(statistic=each) for each in statistics]
+
+
+def _kept(analysis: Analysis, keep: str | Iterable[str] | None) -> list[str]:
+    layout = analysis._problem.layout
+    if keep is None:
+        summed = set(analysis._problem.slices.dims)
+        return [n for n, p in layout.parameters.items() if set(p.value.dims) <= summed]
+    names = (
+        [keep]
+        if isinstance(keep, str) or not isinstance(keep, Iterable)
+        else list(keep)
+    )
+    layout.check_names(dict.fromkeys(map(str, names)), "`keep`")
+    return list(dict.fromkeys(map(str, names)))

@@ -1,0 +1,67 @@
+"""Drawing from the pull terms of a parameter."""
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import spsolve
+
+from cnptools.engine.arrays import Floats, Indices
+from cnptools.engine.sampling.streams import Stream
+from cnptools.errors import InvalidValueError
+from cnptools.model.layout import Layout
+
+_MOST_ATTEMPTS = 1000
+
+
+class PullDraws:
+    """For those of some `elements` of a parameter that are free and pulled.
+
+    Correlated ones are drawn on the condition that the fixed ones stay at their centres.
+    """
+
+    def __init__(
+        self, layout: Layout, name: str, elements: Indices, seed: int, lane: int
+    ) -> None:
+        place = layout.places[name]
+        self.name, self._seed, self._lane = name, seed, lane
+        self.own = np.flatnonzero((layout.free & layout.pulled)[place][elements])
+        self.elements = place.start + elements[self.own]
+        self._bounds = (
+            layout.lower[self.elements, None],
+            layout.upper[self.elements, None],
+        )
+        whitening = csc_array(layout.parameters[name]._whitening)[:, elements[self.own]]
+        self._independent = (
+            whitening.nnz == self.own.size == np.unique(whitening.indices).size
+        )
+        self._sigma = 1 / abs(whitening).sum(axis=0)[:, None]
+        if not self._independent:
+            # In units of each element's width, so that no scale can underflow.
+            scaled = csc_array(whitening * self._sigma.T)
+            self._root = csc_array(
+                spsolve(csc_array(scaled.T @ scaled), csc_array(scaled.T))
+            )
+
+    def offsets(self, first: int, count: int, attempt: int = 0) -> Floats:
+        """The distances from the true values, as (elements, toys)."""
+        stream = Stream(self._seed, "pull", self.name, self._lane, attempt)
+        if self._independent:
+            return np.asarray(self._sigma * stream.normals(self.own.size, first, count))
+        normals = stream.normals(self._root.shape[1], first, count)
+        return np.asarray(self._sigma * (self._root @ normals))
+
+    def within_bounds(self, centre: Floats, first: int, count: int) -> Floats:
+        """Values around a centre, drawn again until they are within the bounds."""
+        values = np.full((self.own.size, count), np.nan)
+        lower, upper = self._bounds
+        for attempt in range(_MOST_ATTEMPTS):
+            drawn = centre + self.offsets(first, count, attempt)
+            allowed = (drawn >= lower) & (drawn <= upper)
+            if not self._independent:
+                allowed &= allowed.all(axis=0)
+            values = np.where(np.isnan(values) & allowed, drawn, values)
+            if not np.isnan(values).any():
+                return values
+        raise InvalidValueError(
+            f"Hardly any draw from the pull of {self.name!r} is within its bounds. Widen "
+            "them, or use nuisances='frequentist'."
+        )

@@ -1,0 +1,70 @@
+"""The data, for a prediction or covariance that asks for them as `observed`."""
+
+import inspect
+from collections.abc import Callable, Collection, Container, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine import linear
+from cnptools.engine.graph import Datum
+from cnptools.engine.tracer import viewed
+from cnptools.errors import InvalidTypeError
+from cnptools.spectra.labels import as_floats, with_data
+from cnptools.stats.channels import named_data
+
+OBSERVED = "observed"
+
+
+def asks_for_data(function: Callable[..., Any], parameters: Container[str]) -> bool:
+    """Whether it has an argument `observed` that is not one of the parameters."""
+    try:
+        argument = inspect.signature(function).parameters.get(OBSERVED)
+    except ValueError:  # Compiled functions need not have a signature.
+        return False
+    if argument is None or OBSERVED in parameters:
+        return False
+    if argument.default is not inspect.Parameter.empty:
+        raise InvalidTypeError(
+            f"An argument named {OBSERVED!r} gets the data, and in toys each toy's own, so "
+            "it cannot have a default. Remove the default, or rename the argument."
+        )
+    return True
+
+
+class Observed:
+    """The data of an analysis. The `varying` variables are recorded, for toys to replace."""
+
+    def __init__(self, data: Any, varying: Collection[str] = ()) -> None:
+        self.data = data
+        named = named_data(data) if varying else {}
+        self.arrays = {n: as_floats(named[n], f"The data {n!r}") for n in varying}
+        self.nodes = {
+            name: Datum(np.where(np.isnan(array), 0.0, array))
+            for name, array in self.arrays.items()
+        }
+
+    def plain(self) -> Any:
+        """A copy for one call, which may change it."""
+        if isinstance(self.data, xr.Dataset):
+            return self.data.copy(deep=True)
+        if isinstance(self.data, Mapping):
+            return {n: as_floats(a, f"The data {n!r}") for n, a in self.data.items()}
+        return as_floats(self.data, "The data")
+
+    def traced(self) -> Any:
+        """The same, in which the bins that are NaN stay so."""
+        plain, traced = self.plain(), {}
+        for name, array in self.arrays.items():
+            absent = np.isnan(array.values).ravel()
+            present = linear.diagonal(1.0 - absent)
+            node = linear.transform(
+                present, self.nodes[name], np.where(absent, np.nan, 0)
+            )
+            traced[name] = with_data(array, viewed(node, array.shape))
+        if isinstance(plain, xr.Dataset):
+            return plain.assign(traced)
+        return (
+            plain | traced if isinstance(plain, dict) else [*traced.values(), plain][0]
+        )
