@@ -151,7 +151,11 @@ def _lift(matrix: csr_array, pattern: Pattern) -> tuple[Indices, Indices, Floats
 
 
 class ContractionStage(Stage):
-    """Variables that touch most of the contracted axis become columns of a BLAS call."""
+    """Variables that touch most of the contracted axis become columns of a BLAS call.
+
+    The leaf's `dense` entries go to `scatter` in a block with some `slots` for columns, and
+    the product's `gather` to `places`. The matrix `lifted` carries the other entries.
+    """
 
     node: Contraction
 
@@ -172,16 +176,16 @@ class ContractionStage(Stage):
             groups[is_dense], (stack, repeats, width)
         )
         slots = np.arange(dense_b.size) - np.searchsorted(dense_b, dense_b)
-        self._slots = int(slots.max(initial=0)) + 1
-        self._dense = np.flatnonzero(is_dense[group])
-        slot = slots[(np.cumsum(is_dense) - 1)[group[self._dense]]]
-        self._scatter = (b * inner + j)[self._dense] * self._slots + slot
+        self.slots = int(slots.max(initial=0)) + 1
+        self.dense = np.flatnonzero(is_dense[group])
+        slot = slots[(np.cumsum(is_dense) - 1)[group[self.dense]]]
+        self.scatter = (b * inner + j)[self.dense] * self.slots + slot
 
-        touched = np.zeros((stack * inner * self._slots, 1))
-        touched[self._scatter] = 1
+        touched = np.zeros((stack * inner * self.slots, 1))
+        touched[self.scatter] = 1
         reached = stacked_product(np.abs(node.matrices), touched)
         g, i = np.nonzero(reached.reshape(stack, height, -1)[dense_b, :, slots])
-        self._gather = (dense_b[g] * height + i) * self._slots + slots[g]
+        self.gather = (dense_b[g] * height + i) * self.slots + slots[g]
         dense_part = ((dense_b[g] * height + i) * repeats + dense_k[g], dense_column[g])
 
         sparse = np.flatnonzero(~is_dense[group])
@@ -193,24 +197,23 @@ class ContractionStage(Stage):
         rows = (b[entries] * height + columns.indices[at]) * repeats + k[entries]
 
         parts = [dense_part, (rows, source.columns[entries])]
-        self.pattern, (self._places, places) = merge(parts, (node.size, width))
-        self._lifted = csr_array(
+        self.pattern, (self.places, places) = merge(parts, (node.size, width))
+        self.lifted = csr_array(
             (columns.data[at], (places, entries)), (self.pattern.size, source.size)
         )
         if self._leaf.constant is not None:
-            self.constant = self.carry(self._leaf.constant)
+            self.constant = self._carry(self._leaf.constant)
 
-    def carry(self, values: Floats) -> Floats:
-        """The Jacobian, given that of the leaf."""
+    def _carry(self, values: Floats) -> Floats:
         stack, _, inner = self.node.matrices.shape
-        block = np.zeros((stack * inner * self._slots, values.shape[1]))
-        block[self._scatter] = values[self._dense]
-        result: Floats = self._lifted @ values
-        result[self._places] = stacked_product(self.node.matrices, block)[self._gather]
+        block = np.zeros((stack * inner * self.slots, values.shape[1]))
+        block[self.scatter] = values[self.dense]
+        result: Floats = self.lifted @ values
+        result[self.places] = stacked_product(self.node.matrices, block)[self.gather]
         return result
 
     def forward(self, point: Point) -> Floats:
-        return self.carry(point.jacobian(self._leaf))
+        return self._carry(point.jacobian(self._leaf))
 
     def backward(self, point: Point, adjoint: Floats) -> Iterator[tuple[Node, Floats]]:
         transposed = self.node.matrices.transpose(0, 2, 1)

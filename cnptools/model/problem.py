@@ -238,11 +238,8 @@ class Problem:
         key = (lane, *varying)
         if key not in self._solvers:
             own = self.inputs(np.array([lane]))
-            constants = {
-                node: each for node, each in own.items() if node not in varying
-            }
             try:
-                self._solvers[key] = CompiledSolver(self.objective, varying, constants)
+                self._solvers[key] = CompiledSolver(self.objective, own, varying)
             except NotCompilableError:
                 self._solvers[key] = None
         return self._solvers[key]

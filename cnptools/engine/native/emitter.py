@@ -105,6 +105,14 @@ class Value:
         found: Value = self._made("bitcast", ir.IntType(WIDTH)).differs(0)
         return found
 
+    def count(self) -> "Value":
+        """In how many lanes it is true."""
+        return (
+            self._made("bitcast", ir.IntType(WIDTH))
+            ._made("zext", _INTEGER)
+            ._made("ctpop")
+        )
+
     def number(self) -> "Value":
         """Truth values as 1 and 0, or numbers as they are."""
         return self if self.code.type == _VECTOR else self.choose(1.0, 0.0)
@@ -141,6 +149,14 @@ class Vectors(_Memory):
 
     def __add__(self, index: Value | int) -> "Vectors":
         return Vectors(self._emitter, self._at(index))
+
+    def prefetch(self, index: Value) -> None:
+        """Start to bring a vector into the cache. It need not exist."""
+        emitter, byte = self._emitter, ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, *[_SHORT] * 3])
+        function = emitter.module.declare_intrinsic("llvm.prefetch", (byte,), kind)
+        address = emitter.builder.bitcast(self._at(index), byte)
+        emitter.builder.call(function, [address, *map(_SHORT, (0, 3, 1))])
 
     def unless(self, condition: Value, other: "Vectors") -> "Vectors":
         pointer = self._emitter.builder.select(

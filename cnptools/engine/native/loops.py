@@ -1,6 +1,6 @@
 """Emitting one pass over the elements of a model, with what lies between in registers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -10,11 +10,11 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.graph import Constant, Elementwise, Node
 from cnptools.engine.native.emitter import Emitter, Integers, Numbers, Value
 from cnptools.engine.native.functions import emit
-from cnptools.engine.native.nodes import Sums, Total
+from cnptools.engine.native.nodes import Scatter, Sums
 from cnptools.engine.native.schedule import Loop
 
-# The first slots of a workspace, which pad a sum that lacks an entry or an operand.
-ZERO, ONE = 0, 1
+# The first slots of a workspace, which pad a sum that lacks an entry, operand or target.
+ZERO, ONE, NOWHERE = 0, 1, 2
 
 
 def listed(
@@ -37,34 +37,90 @@ def listed(
     return rows[order], factors[order], [np.concatenate(c)[order] for c in columns]
 
 
-class LoopEmitter:
-    """Making it emits the routine. Its `arguments` are tables with a row for each element."""
+def _by_element(
+    size: int, elements: Indices, slots: Indices, factors: Floats, padding: int
+) -> Iterator[tuple[Indices, Floats]]:
+    """The slot and factor of each element's first entry, then of its second, and so on."""
+    order = np.lexsort((-slots, elements))
+    elements, slots, factors = elements[order], slots[order], factors[order]
+    places = np.arange(elements.size) - np.searchsorted(elements, elements)
+    for place in range(places.max() + 1):
+        own = places == place
+        column, scale = np.full(size, padding), np.ones(size)
+        column[elements[own]], scale[elements[own]] = slots[own], factors[own]
+        yield column, scale
 
-    def __init__(self, e: Emitter, loop: Loop, slots: Mapping[Node, int]) -> None:
-        self._e, self._slots = e, slots
-        self._integers: list[Indices] = []
-        self._numbers: list[Floats] = []
-        self._values: dict[Node, Value] = {}
+
+def _is_uniform(column: NDArray[Any]) -> bool:
+    return bool((column == column[0]).all())
+
+
+class LoopEmitter:
+    """Making it emits the routine. Its `arguments` are tables with a row for each element.
+
+    A loop that reads the node `switch` gets a second version, for when that is on in all
+    lanes. There, LLVM drops whatever only the other choice needs.
+    """
+
+    def __init__(
+        self, e: Emitter, loop: Loop, slots: Mapping[Node, int], switch: Node | None
+    ) -> None:
+        self._e, self._loop, self._slots = e, loop, slots
         self._integer_table: Integers = e.argument(0, Integers)
         self._number_table: Numbers = e.argument(2, Numbers)
-        widths = e.argument(1), e.argument(3)
-        totals = {n: e.variable(0.0) for n in loop.results if isinstance(n, Total)}
-        for row in e.range(0, loop.size):
-            self._row, self._firsts = row, [row * width for width in widths]
-            for node in loop.nodes:
-                self._values[node] = self._computed(node)
-            for node in loop.results:
-                if node in totals:
-                    totals[node].value += self._values[node].number()
-                else:
-                    e.work[row + slots[node]] = self._values[node]
-        for node, total in totals.items():
-            e.work[slots[node]] = total.value
+        self._widths = e.argument(1), e.argument(3)
+        self._integers: dict[bytes, Indices] = {}
+        self._numbers: dict[bytes, Floats] = {}
+        readers = [
+            node
+            for node in loop.nodes
+            if isinstance(node, Sums)
+            and node.picks is not None
+            and switch in node.sources
+        ]
+        if switch is not None and readers:
+            mixed = e.work[slots[switch]].equals(0.0).any()
+            for _ in e.when(mixed):
+                self._pass({})
+            for _ in e.when(~mixed):
+                self._pass(dict.fromkeys(readers, e.constant(1.0)))
+        else:
+            self._pass({})
         e.finish()
         self.arguments = (
-            *_table(self._integers, np.int32),
-            *_table(self._numbers, np.float64),
+            *_table(list(self._integers.values()), np.int32),
+            *_table(list(self._numbers.values()), np.float64),
         )
+
+    def _pass(self, known: Mapping[Node, Value]) -> None:
+        e, loop = self._e, self._loop
+        scatters = [n for n in loop.results if isinstance(n, Scatter)]
+        additions = [(node, *each) for node in scatters for each in self._targets(node)]
+        # What all elements add to is summed in a register.
+        totals = {int(c[0]): e.variable(0.0) for _, c, _ in additions if _is_uniform(c)}
+        for row in e.range(0, loop.size):
+            self._row, self._firsts = row, [row * width for width in self._widths]
+            self._values = dict(known)
+            for node in loop.nodes:
+                if node not in known:
+                    self._values[node] = self._computed(node)
+            for node in loop.results:
+                if node not in scatters:
+                    e.work[row + self._slots[node]] = self._values[node]
+            for node, column, scale in additions:
+                share = self._scaled(self._values[node].number(), scale)
+                if _is_uniform(column):
+                    totals[int(column[0])].value += share
+                else:
+                    e.work[self._slot(column)] += share
+        for slot, total in totals.items():
+            e.work[slot] += total.value
+
+    def _targets(self, scatter: Scatter) -> Iterator[tuple[Indices, Floats]]:
+        parts = [(e.operands[0][1], e.rows, e.factors) for e in scatter.entries]
+        elements, rows, factors = map(np.concatenate, zip(*parts, strict=True))
+        slots = self._slots[scatter.target] + rows
+        return _by_element(scatter.size, elements, slots, factors, NOWHERE)
 
     def _computed(self, node: Node) -> Value:
         if isinstance(node, Sums):
@@ -86,30 +142,32 @@ class LoopEmitter:
         return self._values[node]
 
     def _number(self, column: Floats) -> Value:
-        if column.size == 1:
+        if _is_uniform(column.view(np.int64)):
             return self._e.constant(float(column[0]))
-        self._numbers.append(column)
-        return self._number_table[self._firsts[1] + (len(self._numbers) - 1)]
+        return self._number_table[self._firsts[1] + _place(self._numbers, column)]
+
+    def _scaled(self, value: Value, scale: Floats) -> Value:
+        return value if (scale == 1).all() else cast(Value, value * self._number(scale))
 
     def _slot(self, column: Indices) -> Value | int:
-        if (column == column[0]).all():
+        if _is_uniform(column):
             return int(column[0])
         if (np.diff(column) == 1).all():
             return cast(Value, self._row + int(column[0]))
-        self._integers.append(column)
-        return self._integer_table[self._firsts[0] + (len(self._integers) - 1)]
+        return self._integer_table[self._firsts[0] + _place(self._integers, column)]
 
     def _short_sum(self, sums: Sums) -> Value:
         rows, factors, (slots,) = listed(sums, self._slots)
-        places = np.arange(rows.size) - np.searchsorted(rows, rows)
         parts = [self._number(sums.offset)] if sums.offset.any() else []
-        for place in range(places.max() + 1):
-            own = places == place
-            column, scale = np.full(sums.size, ZERO), np.ones(sums.size)
-            column[rows[own]], scale[rows[own]] = slots[own], factors[own]
-            value = self._e.work[self._slot(column)]
-            parts.append(value if (scale == 1).all() else value * self._number(scale))
+        for column, scale in _by_element(sums.size, rows, slots, factors, ZERO):
+            parts.append(self._scaled(self._e.work[self._slot(column)], scale))
         return sum(parts[1:], parts[0])
+
+
+def _place(columns: dict[bytes, Any], column: NDArray[Any]) -> int:
+    """Where a column stands in a table, to which it is added if it is new."""
+    columns.setdefault(key := column.tobytes(), column)
+    return list(columns).index(key)
 
 
 def _table(columns: list[Any], dtype: type) -> tuple[NDArray[Any], int]:

@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from cnptools.engine.arrays import EPSILON
+from cnptools.engine.arrays import EPSILON, Floats
 from cnptools.engine.native.emitter import (
     Emitter,
     Integers,
@@ -18,54 +18,54 @@ from cnptools.engine.native.emitter import (
     Vectors,
 )
 from cnptools.engine.native.factors import LEAST_PIVOT
-from cnptools.engine.solver import TOLERANCE
 
 _MOST_STEPS = 40
 _SHORTENING = 0.3
 _SHORTEST = 1e-3
-# Where the objective only levels off, the distance falls more slowly than this.
-_QUADRATIC = 0.01
-# What rounding leaves if the start is the minimum already.
+# What rounding leaves of the distance if the start is the minimum already.
 _NO_DISTANCE = 1e-20
 # A step to a bound is this much too long, so that rounding cannot stop it short.
 _OVERSHOOT = 1.000001
+_ROWS_AHEAD = 24
+
+# The distance from which the last step starts, and its largest share of the one before.
+# Where an objective only levels off, the share is larger. Either way the last step ends
+# within about 1e-4 of an error from the minimum.
+QUADRATIC = (1e-4, 0.01)
+LINEAR = (1e-8, 0.5)
 
 
 class State(IntEnum):
     """The slots of what each lane remembers."""
 
-    RUNNING, ACCEPTED, STEPPING, BEST, MINIMUM, DISTANCE, LENGTH, TO_BOUNDS = range(8)
+    RUNNING, ACCEPTED, STEPPING, STEPS = range(4)
+    BEST, MINIMUM, DISTANCE, LENGTH, TO_BOUNDS = range(4, 9)
 
 
 class Counter(IntEnum):
     """The places in a table of what all lanes share."""
 
-    TILE, TILES, STEPS = range(3)
+    TILE, TILES = range(2)
+
+
+def first_state() -> Floats:
+    state = np.zeros(len(State))
+    state[State.RUNNING] = 1.0
+    state[[State.BEST, State.MINIMUM, State.DISTANCE]] = np.inf
+    return state
 
 
 def load(
     e: Emitter, out: Vectors, size: Value, values: Numbers, counters: Integers
 ) -> None:
-    tile, tiles = counters[Counter.TILE], counters[Counter.TILES]
+    tile, tiles, given = (
+        counters[Counter.TILE],
+        counters[Counter.TILES],
+        values.as_vectors(),
+    )
     for row in e.range(0, size):
-        out[row] = values.as_vectors()[row * tiles + tile]
-
-
-def begin(
-    e: Emitter,
-    state: Vectors,
-    exact: Vectors,
-    trial: Vectors,
-    size: Value,
-    start: Numbers,
-    counters: Integers,
-) -> None:
-    for j in e.range(0, size):
-        trial[j] = start[j]
-    state[State.RUNNING] = 1.0
-    state[State.BEST] = state[State.DISTANCE] = state[State.MINIMUM] = np.inf
-    exact[0] = 0.0
-    counters[Counter.STEPS] = 0
+        given.prefetch((row + _ROWS_AHEAD) * tiles + tile)
+        out[row] = given[row * tiles + tile]
 
 
 def _noise(totals: Vectors) -> Value:
@@ -117,6 +117,7 @@ def judge(
     vector: Vectors,
     pivots: Vectors,
     size: Value,
+    limits: Numbers,
 ) -> None:
     """Apply D⁻¹ to L⁻¹g, which gives the distance to the minimum, and decide by it."""
     twice = e.variable(0.0)
@@ -131,19 +132,20 @@ def judge(
     )
     stepping = accepted & (distance < np.inf)
     unit = (scale < 1.0).choose(scale, 1.0)
-    short = (distance <= TOLERANCE * unit) | (distance <= _noise(totals))
-    falling = distance <= _QUADRATIC * state[State.DISTANCE] + _NO_DISTANCE * unit
+    short = (distance <= limits[0] * unit) | (distance <= _noise(totals))
+    falling = distance <= limits[1] * state[State.DISTANCE] + _NO_DISTANCE * unit
     arrived = stepping & was_exact & short & falling
     minimum = value - distance
     minimum = ((minimum < 0.0) & (value >= 0.0)).choose(0.0, minimum)
     length = accepted.choose(1.0, _SHORTENING * state[State.LENGTH])
     lost = (accepted & ~stepping & ~was_exact) | (length < _SHORTEST)
-    lost |= state[State.BEST].equals(np.inf)
+    state[State.STEPS] += 1.0
+    lost |= state[State.BEST].equals(np.inf) | (state[State.STEPS] >= _MOST_STEPS)
     state[State.MINIMUM] = arrived.choose(minimum, state[State.MINIMUM])
     state[State.DISTANCE] = stepping.choose(distance, state[State.DISTANCE])
     state[State.LENGTH] = running.choose(length, state[State.LENGTH])
     state[State.RUNNING] = running & ~arrived & ~lost
-    state[State.STEPPING] = exact[0] = stepping
+    state[State.STEPPING], exact[0] = stepping, stepping | ~accepted
 
 
 def advance(
@@ -156,38 +158,29 @@ def advance(
     size: Value,
     lower: Numbers,
     upper: Numbers,
-    counters: Integers,
+    few: Value,
 ) -> Value:
-    """Set the next trial point, and say whether any lane goes on."""
+    """Set the next trial point, and say whether more than a few lanes go on."""
     accepted, stepping = (state[k].truth() for k in (State.ACCEPTED, State.STEPPING))
     length = state[State.LENGTH]
     for j in e.range(0, size):
         own = stepping.choose(step[j] + solution[j], accepted.choose(0.0, step[j]))
         x, low, high = base[j] - length * own, lower[j], upper[j]
         step[j], trial[j] = own, (x < low).choose(low, (x > high).choose(high, x))
-    counters[Counter.STEPS] = steps = counters[Counter.STEPS] + 1
-    going: Value = state[State.RUNNING].truth().any() & (steps < _MOST_STEPS)
+    going: Value = state[State.RUNNING].truth().count() > few
     return going
 
 
 def store(
-    e: Emitter,
-    state: Vectors,
-    trial: Vectors,
-    count: Value,
-    wanted: Integers,
-    results: Numbers,
-    counters: Integers,
+    e: Emitter, count: Value, slots: Integers, results: Numbers, counters: Integers
 ) -> Value:
-    """Write the wanted variables and then the minimum, and say whether tiles are left."""
+    """Write some slots, and say whether tiles are left."""
     tile, tiles = counters[Counter.TILE], counters[Counter.TILES]
-    out = results.as_vectors()
     for row in e.range(0, count):
-        out[row * tiles + tile] = trial[wanted[row]]
-    out[count * tiles + tile] = state[State.MINIMUM]
+        results.as_vectors()[row * tiles + tile] = e.work[slots[row]]
     counters[Counter.TILE] = tile + 1
     left: Value = tile + 1 < tiles
     return left
 
 
-ROUTINES = (load, begin, accept, judge, advance, store)
+ROUTINES = (load, accept, judge, advance, store)

@@ -1,5 +1,6 @@
 """The kinds of node that a compiled program has, besides inputs and elementwise ones."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +9,12 @@ import numpy as np
 from scipy.sparse import sparray
 
 from cnptools.engine.arrays import Floats, Indices, Mask, chain, filled
-from cnptools.engine.graph import Constant, Node
+from cnptools.engine.graph import Constant, Elementwise, Node
 
 # Beyond this many entries in a table, reading it costs what compiling would gain.
 _MOST_ENTRIES = 5_000_000
+# An element is scattered to at most so many rows, as each takes code of its own.
+_MOST_USES = 16
 
 
 class NotCompilableError(Exception):
@@ -69,8 +72,7 @@ class Sums(Node):
             elif each.rows.size:
                 self.entries.append(each)
         require_modest(sum(each.rows.size for each in self.entries))
-        nodes = (node for each in self.entries for node, _ in each.operands)
-        super().__init__(size, list(dict.fromkeys(nodes)))
+        super().__init__(size, _operands(self.entries))
 
     @cached_property
     def lengths(self) -> Indices:
@@ -93,6 +95,10 @@ class Sums(Node):
         if (self.lengths != 1).any() or (only.factors != 1).any():
             return None
         return only.operands[0][1][np.argsort(only.rows)]
+
+
+def _operands(entries: Iterable[Entries]) -> list[Node]:
+    return list({node: None for each in entries for node, _ in each.operands})
 
 
 def _folded(entries: Entries) -> Iterator[Entries]:
@@ -138,12 +144,53 @@ class Copy(Node):
         super().__init__(size, [source])
 
 
-class Total(Node):
-    """The sum of the `count` elements of a node, which need not be stored for it."""
+def _whole(node: Node, size: int) -> Node:
+    """A constant that stands for a vector is given its size."""
+    return node if node.size == size else Copy(node, size)
 
-    def __init__(self, source: Node, count: int) -> None:
-        super().__init__(1, [source])
-        self.count = count
+
+class Scatter(Node):
+    """Adds multiples of a node's elements to a `Result`, which spares storing the node."""
+
+    def __init__(
+        self, target: "Result", source: Node, entries: Sequence[Entries]
+    ) -> None:
+        super().__init__(source.size, [source])
+        self.target, self.entries = target, entries
+
+
+class Result(Sums):
+    """Sums that are worked out anew in each step, since the solver overwrites them.
+
+    They start from their offset, and gain their `Scatter` sources and then their entries.
+    """
+
+    def __init__(self, size: int, entries: Iterable[Entries]) -> None:
+        super().__init__(size, entries)
+        groups: dict[Node | None, list[Entries]] = defaultdict(list)
+        for each in self.entries:
+            groups[each.operands[0][0] if len(each.operands) == 1 else None].append(
+                each
+            )
+        self.entries, scatters = [], []
+        for node, own in groups.items():
+            uses = np.bincount(np.concatenate([each.operands[0][1] for each in own]))
+            if isinstance(node, Elementwise) and uses.max() <= _MOST_USES:
+                scatters.append(Scatter(self, node, own))
+            else:
+                self.entries += own
+        self.sources = (*scatters, *_operands(self.entries))
+
+
+class Contracted(Node):
+    """A stack of dense matrices (b, i, j) times a source laid out (b, j, `repeats`)."""
+
+    def __init__(self, matrices: Floats, source: Node, repeats: int) -> None:
+        stack, rows, columns = matrices.shape
+        super().__init__(
+            stack * rows * repeats, [_whole(source, stack * columns * repeats)]
+        )
+        self.matrices, self.repeats = matrices, repeats
 
 
 class Called(Node):
@@ -189,7 +236,5 @@ class Substituted(Node):
         transposed: bool = False,
     ) -> None:
         size = factored.size * columns
-        super().__init__(
-            size, [factored, node if node.size == size else Copy(node, size)]
-        )
+        super().__init__(size, [factored, _whole(node, size)])
         self.factored, self.columns, self.transposed = factored, columns, transposed

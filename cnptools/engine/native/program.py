@@ -12,10 +12,12 @@ from cnptools.engine.arrays import Floats, row_starts
 from cnptools.engine.graph import Constant, Node
 from cnptools.engine.native import factors, routines
 from cnptools.engine.native.emitter import WIDTH, Emitter, compiled, new_module
-from cnptools.engine.native.loops import ONE, LoopEmitter, listed
+from cnptools.engine.native.loops import NOWHERE, ONE, LoopEmitter, listed
 from cnptools.engine.native.nodes import (
+    Contracted,
     Factored,
     NotCompilableError,
+    Result,
     Substituted,
     Sums,
 )
@@ -23,10 +25,13 @@ from cnptools.engine.native.routines import Routine, library_of
 from cnptools.engine.native.schedule import Loop, Schedule
 
 _SHARED = (
-    *(routines.run, routines.linear_sums, routines.bilinear_sums),
+    *(routines.run, routines.fill, routines.add_linear, routines.add_bilinear),
     *(factors.sparse_eliminate, factors.sparse_backward),
 )
-_DENSE = (factors.dense_limits, factors.dense_factor, factors.dense_substitute)
+_DENSE = (
+    *(factors.dense_limits, factors.dense_factor, factors.dense_substitute),
+    routines.contract,
+)
 _ALIGNMENT = 64
 # Half a gibibyte for each thread.
 _MOST_SLOTS = 2**23
@@ -54,7 +59,7 @@ class Program:
 
     def __init__(self, schedule: Schedule, own: Sequence[Routine]) -> None:
         self._families = (_SHARED, _DENSE, tuple(own))
-        self._size = ONE + 1
+        self._size = NOWHERE + 1
         self.slots = {node: self.allocate(node.size) for node in schedule.stored}
         self._module = new_module()
         # The first integer says where to start.
@@ -92,20 +97,28 @@ class Program:
     def stop(self) -> None:
         self._append(0, ())
 
-    def compute(self, steps: Sequence[Loop | Node]) -> None:
-        """Add the instructions for some steps of the schedule."""
+    def compute(self, steps: Sequence[Loop | Node], switch: Node | None = None) -> None:
+        """Add some steps of the schedule. For `switch`, see `LoopEmitter`.
+
+        Each `Result` must have been filled with its offset before.
+        """
         slots = self.slots
         for step in steps:
             if isinstance(step, Loop):
                 self._loops[self.place] = name = f"loop_{len(self._loops)}"
-                loop = LoopEmitter(Emitter(self._module, name), step, slots)
+                loop = LoopEmitter(Emitter(self._module, name), step, slots, switch)
                 self._append(0, loop.arguments)
             elif isinstance(step, Sums):
-                rows, scales, operands = listed(step, slots)
+                self._sum(step)
+            elif isinstance(step, Contracted):
                 self.call(
-                    routines.linear_sums if step.is_linear else routines.bilinear_sums,
-                    *(slots[step], step.size, row_starts(rows, step.size)),
-                    *(step.offset, scales, *operands),
+                    routines.contract,
+                    *(
+                        slots[step],
+                        slots[step.sources[0]],
+                        routines.in_bands(step.matrices),
+                    ),
+                    *(*step.matrices.shape, step.repeats, NOWHERE),
                 )
             elif isinstance(step, Factored):
                 arguments = slots[step.sources[0]], slots[step], *step.shape
@@ -124,6 +137,15 @@ class Program:
             else:
                 self._pauses[self.place] = self._evaluator(step)
                 self.stop()
+
+    def _sum(self, sums: Sums) -> None:
+        out = self.slots[sums], sums.size
+        if not isinstance(sums, Result):
+            self.call(routines.fill, *out, sums.offset)
+        if sums.entries:
+            rows, scales, operands = listed(sums, self.slots)
+            routine = routines.add_linear if sums.is_linear else routines.add_bilinear
+            self.call(routine, *out, row_starts(rows, sums.size), scales, *operands)
 
     def factor(self, matrices: int, pivots: int, blocks: int, size: int) -> None:
         """Add the factorisation of some dense triangles."""

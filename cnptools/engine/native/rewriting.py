@@ -1,6 +1,7 @@
 """Rewriting a graph for compilation: constants folded, and nothing computed twice."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from cnptools.engine.arrays import chain
 from cnptools.engine.graph import (
     Constant,
+    Contraction,
     Elementwise,
     Frozen,
     Function,
@@ -18,7 +20,7 @@ from cnptools.engine.graph import (
     ordered,
 )
 from cnptools.engine.native.functions import EMITTED
-from cnptools.engine.native.nodes import Entries, called, summed
+from cnptools.engine.native.nodes import Contracted, Entries, called, summed
 
 _HIGHEST_POWER = 8
 _COMMUTING = (np.add, np.multiply, chain)
@@ -64,6 +66,8 @@ class Rewriter:
             return summed(
                 node.size, [Entries(np.arange(node.size), node.offset), *parts]
             )
+        if isinstance(node, Contraction):
+            return Contracted(node.matrices, sources[0], node.repeats)
         sizes = [each.size for each in node.sources]
 
         def compute(*values: Any) -> Any:
@@ -82,6 +86,9 @@ class Rewriter:
                 made = called(made.compute, made.size, sources)
             self._made[key] = self.settled(made)
         return self._made[key]
+
+    def sum(self, nodes: Iterable[Node]) -> Node:
+        return reduce(partial(self.apply, np.add), nodes, self(Constant(0)))
 
     def _simpler(self, function: Function, sources: list[Node]) -> Node | None:
         if all(isinstance(each, Constant) for each in sources):

@@ -9,6 +9,9 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
+import numpy as np
+
+from cnptools.engine.arrays import Floats
 from cnptools.engine.native.emitter import (
     Emitter,
     Integers,
@@ -26,6 +29,8 @@ Routine = Callable[..., Value | None]
 HEADER = 3
 # A long sum runs in this many strands, so that no addition waits for the one before.
 _STRANDS = 4
+# So many rows of a dense matrix share each load of the vector.
+_BAND = 8
 
 
 @cache
@@ -52,23 +57,27 @@ def run(e: Emitter, start: Value) -> Value:
     return place.value
 
 
+def fill(e: Emitter, out: Vectors, count: Value, values: Numbers) -> None:
+    for row in e.range(0, count):
+        out[row] = values[row]
+
+
 def _sum_rows(
     e: Emitter,
     out: Vectors,
     count: Value,
     starts: Integers,
-    offsets: Numbers,
     entry: Callable[[Value], Any],
 ) -> None:
     for row in e.range(0, count):
         total, first, stop = (
-            e.variable(offsets[row]),
+            e.variable(out[row]),
             e.variable(starts[row]),
             starts[row + 1],
         )
         for _ in e.when(stop - first.value >= 2 * _STRANDS):
             strands = [e.variable(0.0) for _ in range(_STRANDS)]
-            for _ in e.repeat(lambda: first.value + _STRANDS <= stop):  # noqa: B023
+            for _ in e.range(first.value, stop - (_STRANDS - 1), _STRANDS):
                 for strand in strands:
                     strand.value += entry(first.value)
                     first.value += 1
@@ -79,24 +88,22 @@ def _sum_rows(
         out[row] = total.value
 
 
-def linear_sums(
+def add_linear(
     e: Emitter,
     out: Vectors,
     count: Value,
     starts: Integers,
-    offsets: Numbers,
     factors: Numbers,
     slots: Integers,
 ) -> None:
-    _sum_rows(e, out, count, starts, offsets, lambda k: factors[k] * e.work[slots[k]])
+    _sum_rows(e, out, count, starts, lambda k: factors[k] * e.work[slots[k]])
 
 
-def bilinear_sums(
+def add_bilinear(
     e: Emitter,
     out: Vectors,
     count: Value,
     starts: Integers,
-    offsets: Numbers,
     factors: Numbers,
     slots: Integers,
     others: Integers,
@@ -104,4 +111,37 @@ def bilinear_sums(
     def entry(k: Value) -> Any:
         return factors[k] * chained(e.work[slots[k]], e.work[others[k]])
 
-    _sum_rows(e, out, count, starts, offsets, entry)
+    _sum_rows(e, out, count, starts, entry)
+
+
+def in_bands(matrices: Floats) -> Floats:
+    """A stack of matrices as `contract` reads it: (stack, bands, columns, rows of a band)."""
+    stack, rows, columns = matrices.shape
+    padded = np.pad(matrices, ((0, 0), (0, -rows % _BAND), (0, 0)))
+    return padded.reshape(stack, -1, _BAND, columns).swapaxes(2, 3)
+
+
+def contract(
+    e: Emitter,
+    out: Vectors,
+    source: Vectors,
+    bands: Numbers,
+    stack: Value,
+    rows: Value,
+    columns: Value,
+    repeats: Value,
+    nowhere: Vectors,
+) -> None:
+    first = e.variable(0)
+    for block in e.range(0, stack):
+        for top in e.range(0, rows, _BAND):
+            for k in e.range(0, repeats):
+                totals = [e.variable(0.0) for _ in range(_BAND)]
+                for j in e.range(0, columns):
+                    value = source[(block * columns + j) * repeats + k]
+                    for row, total in enumerate(totals):
+                        total.value += bands[first.value + j * _BAND + row] * value
+                for row, total in enumerate(totals):
+                    target = out + ((block * rows + top + row) * repeats + k)
+                    target.unless(top + row >= rows, nowhere)[0] = total.value
+            first.value += columns * _BAND

@@ -7,7 +7,14 @@ from enum import IntEnum
 
 from cnptools.engine.graph import Constant, Elementwise, Input, Node, ordered
 from cnptools.engine.native.functions import COSTLY
-from cnptools.engine.native.nodes import Copy, Sums, Total
+from cnptools.engine.native.nodes import (
+    Contracted,
+    Copy,
+    Factored,
+    Result,
+    Scatter,
+    Sums,
+)
 
 # Linear sums with no longer rows than this are worked out wherever they are needed.
 _SHORT_ROWS = 4
@@ -31,23 +38,33 @@ class Loop:
 
 
 def _is_elementwise(node: Node) -> bool:
-    return isinstance(node, Elementwise | Copy | Total)
+    return isinstance(node, Elementwise | Copy | Scatter)
 
 
 def _is_short(node: Node) -> bool:
-    return (
-        isinstance(node, Sums) and node.is_linear and node.lengths.max() <= _SHORT_ROWS
-    )
+    return type(node) is Sums and node.is_linear and node.lengths.max() <= _SHORT_ROWS
+
+
+def _work(step: Loop | Node) -> int:
+    if isinstance(step, Loop):
+        return step.size * len(step.nodes)
+    if isinstance(step, Sums):
+        return sum(each.rows.size for each in step.entries)
+    if isinstance(step, Contracted):
+        return int(step.matrices.size * step.repeats)
+    if isinstance(step, Factored):
+        return step.size * step.shape[1] ** 2 // 6
+    return step.size
 
 
 class Schedule:
     """The `steps` of each phase, in order: loops, and nodes with a routine of their own.
 
-    `phases` has that of each input. The roots are computed anew in every step.
+    `phases` has that of each input. The inputs are `stored` first, in that order.
     """
 
-    def __init__(self, roots: Sequence[Node], phases: Mapping[Node, Phase]) -> None:
-        self._roots, self._inputs = roots, phases
+    def __init__(self, roots: Sequence[Result], phases: Mapping[Node, Phase]) -> None:
+        self._inputs = phases
         self._nodes = nodes = ordered(roots)
         self._stored = {*roots, *phases}
         for node in nodes:
@@ -68,7 +85,15 @@ class Schedule:
         if repeated := [node for node, count in counts.items() if count > 1]:
             self._stored.update(repeated)
             self._arrange()
-        self.stored = [n for n in dict.fromkeys([*phases, *nodes]) if n in self._stored]
+        self.stored = [
+            node
+            for node in dict.fromkeys([*phases, *nodes])
+            if node in self._stored and not isinstance(node, Scatter)
+        ]
+
+    def work(self, phase: Phase) -> int:
+        """Roughly how many operations a phase takes."""
+        return sum(map(_work, self.steps[phase]))
 
     def _arrange(self) -> None:
         phases, levels = dict(self._inputs), dict.fromkeys(self._inputs, 0)
@@ -77,17 +102,15 @@ class Schedule:
             if isinstance(node, Input):
                 continue
             phases[node] = max((phases[s] for s in node.sources), default=Phase.ONCE)
-            if node in self._roots:
+            if isinstance(node, Result | Scatter):
                 phases[node] = Phase.PER_STEP
             levels[node] = max(
                 (levels[s] + (not self._flows(s, node)) for s in node.sources),
                 default=0,
             )
             if node in self._stored and not isinstance(node, Constant):
-                size = node.count if isinstance(node, Total) else node.size
-                groups[phases[node], levels[node], size * _is_elementwise(node)].append(
-                    node
-                )
+                size = node.size if _is_elementwise(node) else 0
+                groups[phases[node], levels[node], size].append(node)
         self.steps: dict[Phase, list[Loop | Node]] = {phase: [] for phase in Phase}
         for (phase, _, size), results in sorted(groups.items()):
             self.steps[Phase(phase)] += [self._loop(size, results)] if size else results
