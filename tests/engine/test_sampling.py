@@ -115,7 +115,8 @@ def test_compiled_uniforms_are_the_top_53_bits_of_philox():
     key, first, out = np.int64(-12345), 2**62, np.empty((3, 70))
     kernels.fill_uniforms(out, key, first)
     for (row, lane), u in np.ndenumerate(out):
-        bits, _ = philox(key.view(np.uint64), np.uint64(first + lane), np.uint64(row))
+        place = np.uint64(row - row % 2 + (kernels.TABLE_TURN << 32))
+        bits = philox(key.view(np.uint64), np.uint64(first + lane), place)[row % 2]
         assert u * 2**53 == int(bits) >> 11
 
 
@@ -123,13 +124,13 @@ def test_drawn_values_never_change():
     stream, means = Stream(1, "counts", "on", 0), [0.7, 6, 30, 1e4, 1e9]
     assert stream.key == -7720139085727170469
     shared = from_table(stream, means, 2**40, 1)
-    assert shared.ravel().tolist() == [0, 7, 39, 9975, 999995438]
+    assert shared.ravel().tolist() == [0, 6, 29, 9975, 999995438]
     own = from_own_means(stream, means, 2**40, 1)
     assert own.ravel().tolist() == [0, 7, 41, 9975, 999995438]
     pulls = stream.normals(2, 2**40, 1).ravel()
     assert pulls == pytest.approx([0.2672286591825, -0.0581108943657], abs=1e-12)
     # Sums over many toys also pin the rare branches.
-    assert from_table(stream, means, 0, 100_000).sum() == 100001011177616
+    assert from_table(stream, means, 0, 100_000).sum() == 100001011182306
     assert from_own_means(stream, means, 0, 100_000).sum() == 100001011175914
     assert stream.normals(5, 0, 100_000).sum() == pytest.approx(880.917196, abs=1e-6)
 

@@ -43,9 +43,9 @@ class RecordedBlock:
         self._variances = np.where(used, variances, 1.0)
         j, i = np.triu_indices(size)
         entries = sum((piece.at(i, j) for piece in term.pieces), np.zeros(i.size))
-        entries = np.where(used[:, i] & used[:, j] & (i != j), entries, 0.0)
-        triangles = entries + np.where(i == j, self._variances[:, i], 0.0)
-        self.factored = Factored(rewriter(recorded(triangles).node), term.shape)
+        entries = np.where(used[:, i] & used[:, j], entries, 0.0)
+        both = (rewriter(recorded(each).node) for each in (entries, self._variances))
+        self.factored = Factored(*both, shape=term.shape)
         rewriter.settled(self.factored)
 
         forward = rewriter.settled(Substituted(self.factored, rewriter(term.residual)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from cnptools.engine.arrays import chain
 from cnptools.engine.graph import Constant, Node
-from cnptools.engine.native.nodes import Contracted, Entries, summed
+from cnptools.engine.native.nodes import Contracted, Entries, multiplied, summed
 from cnptools.engine.native.rewriting import Rewriter
 from cnptools.engine.objective import Objective
 from cnptools.engine.rules import forward_partial
@@ -113,7 +113,7 @@ class Derivatives:
             if isinstance(stage, LinearStage):
                 for leaf in stage.leaves:
                     matrix = stage.node.matrices[leaf].T
-                    entries[leaf].append(Entries.of_matrix(matrix, adjoint))
+                    entries[leaf].append(multiplied(matrix, adjoint))
             elif isinstance(stage, ContractionStage):
                 transposed = stage.node.matrices.swapaxes(1, 2)
                 share = Contracted(transposed, adjoint, stage.node.repeats)

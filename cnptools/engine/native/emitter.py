@@ -292,19 +292,27 @@ class Emitter:
         return self.range(0, condition.choose(self.constant(1), 0))
 
 
+def _features() -> str:
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot ask on some systems.
+        return ""
+
+
+def has_wide_registers() -> bool:
+    """Whether this processor has 32 registers that each hold a whole vector."""
+    return "+avx512f" in _features()
+
+
 class Library:
     """Compiled routines. Their code lives as long as this does."""
 
     def __init__(self, text: str) -> None:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        try:
-            features = llvm.get_host_cpu_features().flatten()
-        except RuntimeError:  # LLVM cannot ask on some systems.
-            features = ""
         target = llvm.Target.from_triple(llvm.get_process_triple())
         machine = target.create_target_machine(
-            llvm.get_host_cpu_name(), features, opt=2, jit=True
+            llvm.get_host_cpu_name(), _features(), opt=2, jit=True
         )
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
         self._engine.finalize_object()

@@ -33,7 +33,7 @@ class Expansion:
         x: The variables.
         inputs: What stands for each varying input.
         exact: One in the lanes that want the exact Hessian, and zero for scoring.
-        totals: The value, and the scales of the objective and of its rounding.
+        totals: The value. With scoring, also the scales of the objective and its rounding.
     """
 
     def __init__(
@@ -78,7 +78,11 @@ class Expansion:
             for term, stage in objective.scored_terms()
         ]
         for pair, count in scales + [(b.shares(), b.factored.size) for b in blocks]:
-            summands += [(row, node, count) for row, node in enumerate(pair, start=1)]
+            exact = rewriter.settled(
+                picked(self.exact, np.zeros(count, dtype=np.int64))
+            )
+            for row, node in enumerate(pair, start=1):
+                summands.append((row, rewriter.apply(np.where, exact, 0, node), count))
         self.totals = Result(
             3,
             [

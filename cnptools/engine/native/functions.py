@@ -6,6 +6,7 @@ lane at a time. So these are series here, good to a few units in the last place.
 
 import math
 import operator
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
@@ -44,20 +45,20 @@ def _bits(number: float) -> int:
 
 
 def _log(x: Value) -> Value:
-    """With x = 2ᵏ m and m near one, ln m = 2 artanh((m − 1) / (m + 1))."""
-    subnormal = x < 2.0**-1000
-    bits = subnormal.choose(x * 2.0**100, x).reinterpreted()
+    """With x = 2ᵏ m and m near one, ln m = 2 artanh((m − 1) / (m + 1)).
+
+    A number below 1e-308 counts as zero.
+    """
+    bits = x.reinterpreted()
     exponent = (bits - _bits(math.sqrt(0.5))) >> _FRACTION_BITS
     m = (bits - (exponent << _FRACTION_BITS)).reinterpreted()
-    k = (exponent + _bits(_ROUNDER)).reinterpreted()
-    k -= subnormal.choose(_ROUNDER + 100, _ROUNDER)
+    k = (exponent + _bits(_ROUNDER)).reinterpreted() - _ROUNDER
     s = (m - 1.0) / (m + 1.0)
     series = _polynomial([2 / (2 * n + 1) for n in range(10)], s * s)
-    special = x.equals(0.0).choose(-math.inf, (x > 0.0).choose(x, math.nan))
-    result: Value = ((x > 0.0) & (x < math.inf)).choose(
-        k * math.log(2) + s * series, special
+    result = (x < math.inf).choose(k * math.log(2) + s * series, x)
+    return (x < sys.float_info.min).choose(
+        (x < 0.0).choose(math.nan, -math.inf), result
     )
-    return result
 
 
 def _reduced(x: Value, period: Sequence[float]) -> tuple[Value, Value]:

@@ -39,7 +39,7 @@ class State(IntEnum):
     """The slots of what each lane remembers."""
 
     RUNNING, ACCEPTED, STEPPING, STEPS = range(4)
-    BEST, MINIMUM, DISTANCE, LENGTH, TO_BOUNDS = range(4, 9)
+    BEST, MINIMUM, DISTANCE, LENGTH, FORESEEN, SCALE, ROUNDING = range(4, 11)
 
 
 class Counter(IntEnum):
@@ -68,21 +68,21 @@ def load(
         out[row] = given[row * tiles + tile]
 
 
-def _noise(totals: Vectors) -> Value:
-    noise: Value = 4 * EPSILON * (totals[2] + abs(totals[0]))
+def _noise(state: Vectors, value: Value) -> Value:
+    noise: Value = 4 * EPSILON * (state[State.ROUNDING] + abs(value))
     return noise
 
 
 def accept(
     e: Emitter,
     state: Vectors,
+    exact: Vectors,
     totals: Vectors,
     trial: Vectors,
     base: Vectors,
     step: Vectors,
     gradient: Vectors,
     matrix: Vectors,
-    pivots: Vectors,
     size: Value,
     starts: Integers,
     lower: Numbers,
@@ -93,46 +93,39 @@ def accept(
     Those are the ones that a Newton step of their own would take across it.
     """
     value, best, running = totals[0], state[State.BEST], state[State.RUNNING].truth()
-    accepted = running & (value <= best + _noise(totals)) & (_noise(totals) < np.inf)
+    for row, kept in enumerate((State.SCALE, State.ROUNDING), start=1):
+        state[kept] = exact[0].truth().choose(state[kept], totals[row])
+    noise = _noise(state, value)
+    accepted = running & (value <= best + noise) & (noise < np.inf)
     state[State.ACCEPTED], state[State.BEST] = accepted, accepted.choose(value, best)
     gain = e.variable(0.0)
     for j in e.range(0, size):
-        x, slope, bend = trial[j], gradient[j], abs(matrix[starts[j]])
+        x, slope, bend = trial[j], gradient[j], matrix[starts[j]]
         gap = x - (slope > 0.0).choose(lower[j], upper[j])
-        pressed = (abs(slope) >= bend * abs(gap)) & slope.differs(0.0)
+        pressed = (abs(slope) >= abs(bend * gap)) & slope.differs(0.0)
         held = pressed | lower[j].equals(upper[j])
         gain.value += pressed.choose(slope * gap, 0.0)
         base[j] = accepted.choose(x, base[j])
         step[j] = accepted.choose(pressed.choose(_OVERSHOOT * gap, 0.0), step[j])
         gradient[j] = held.choose(0.0, slope)
-        pivots[j] = held.choose(-1.0, LEAST_PIVOT * bend)
-    state[State.TO_BOUNDS] = gain.value
+        # With this lowering, a pivot that is merely positive is not lost in rounding.
+        lowered = (bend < np.inf).choose((1 - LEAST_PIVOT) * bend, np.nan)
+        matrix[starts[j]] = held.choose(np.inf, lowered)
+    state[State.FORESEEN] = gain.value
 
 
 def judge(
-    e: Emitter,
-    state: Vectors,
-    exact: Vectors,
-    totals: Vectors,
-    vector: Vectors,
-    pivots: Vectors,
-    size: Value,
-    limits: Numbers,
+    e: Emitter, state: Vectors, exact: Vectors, totals: Vectors, limits: Numbers
 ) -> None:
-    """Apply D⁻¹ to L⁻¹g, which gives the distance to the minimum, and decide by it."""
-    twice = e.variable(0.0)
-    for j in e.range(0, size):
-        own = vector[j]
-        vector[j] = scaled = own * pivots[j]
-        twice.value += own * scaled
-    distance = twice.value * 0.5 + state[State.TO_BOUNDS]
-    value, scale = totals[0], totals[1] + abs(totals[0])
+    """Decide on each lane by the gain that its step foresees, the distance to the minimum."""
+    distance = state[State.FORESEEN]
+    value, scale = totals[0], state[State.SCALE] + abs(totals[0])
     running, accepted, was_exact = (
         each.truth() for each in (state[State.RUNNING], state[State.ACCEPTED], exact[0])
     )
     stepping = accepted & (distance < np.inf)
     unit = (scale < 1.0).choose(scale, 1.0)
-    short = (distance <= limits[0] * unit) | (distance <= _noise(totals))
+    short = (distance <= limits[0] * unit) | (distance <= _noise(state, value))
     falling = distance <= limits[1] * state[State.DISTANCE] + _NO_DISTANCE * unit
     arrived = stepping & was_exact & short & falling
     minimum = value - distance

@@ -15,6 +15,7 @@ from cnptools.engine.graph import Constant, Elementwise, Node
 _MOST_ENTRIES = 5_000_000
 # An element is scattered to at most so many rows, as each takes code of its own.
 _MOST_USES = 16
+_DENSE_SIDE, _FULL = 16, 0.8
 
 
 class NotCompilableError(Exception):
@@ -193,6 +194,22 @@ class Contracted(Node):
         self.matrices, self.repeats = matrices, repeats
 
 
+def multiplied(matrix: sparray, node: Node) -> Entries:
+    """The product of a matrix and a node, as a dense one if hardly any entry is zero."""
+    if isinstance(node, Constant):
+        return Entries.of_matrix(matrix, node)
+    listed = matrix.tocoo()
+    rows, columns = (np.unique(each).astype(np.int64) for each in listed.coords)
+    if (
+        min(rows.size, columns.size) < _DENSE_SIDE
+        or listed.nnz < _FULL * rows.size * columns.size
+    ):
+        return Entries.of_matrix(matrix, node)
+    dense = matrix.tocsr()[rows][:, columns].toarray()
+    product = Contracted(dense[None], picked(node, columns), 1)
+    return Entries.of(rows, (product, np.arange(rows.size)))
+
+
 class Called(Node):
     """The result of a Python function, for which the program pauses."""
 
@@ -214,14 +231,16 @@ def called(function: Callable[..., Floats], size: int, sources: Sequence[Node]) 
 class Factored(Node):
     """The inverse of D in L D Lᵀ for a stack of matrices, of `shape` (blocks, size).
 
-    The source holds their lower triangles by column, and becomes L.
+    The first source holds their lower triangles by column, but for the diagonals, which
+    the second has. It becomes L.
     """
 
-    def __init__(self, triangles: Node, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, triangles: Node, diagonals: Node, *, shape: tuple[int, int]
+    ) -> None:
         blocks, size = self.shape = shape
-        super().__init__(
-            blocks * size, [Copy(triangles, blocks * size * (size + 1) // 2)]
-        )
+        own = Copy(triangles, blocks * size * (size + 1) // 2)
+        super().__init__(blocks * size, [own, _whole(diagonals, blocks * size)])
 
 
 class Substituted(Node):

@@ -29,8 +29,8 @@ _SHARED = (
     *(factors.sparse_eliminate, factors.sparse_backward),
 )
 _DENSE = (
-    *(factors.dense_limits, factors.dense_factor, factors.dense_substitute),
-    routines.contract,
+    *(factors.dense_diagonals, factors.dense_factor, factors.dense_substitute),
+    *(factors.dense_scale, routines.contract),
 )
 _ALIGNMENT = 64
 # Half a gibibyte for each thread.
@@ -122,7 +122,7 @@ class Program:
                 )
             elif isinstance(step, Factored):
                 arguments = slots[step.sources[0]], slots[step], *step.shape
-                self.call(factors.dense_limits, *arguments)
+                self.call(factors.dense_diagonals, slots[step.sources[1]], *arguments)
                 self.factor(*arguments)
             elif isinstance(step, Substituted):
                 self.call(

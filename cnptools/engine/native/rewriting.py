@@ -20,7 +20,7 @@ from cnptools.engine.graph import (
     ordered,
 )
 from cnptools.engine.native.functions import EMITTED
-from cnptools.engine.native.nodes import Contracted, Entries, called, summed
+from cnptools.engine.native.nodes import Contracted, Entries, called, multiplied, summed
 
 _HIGHEST_POWER = 8
 _COMMUTING = (np.add, np.multiply, chain)
@@ -62,7 +62,7 @@ class Rewriter:
         if isinstance(node, Elementwise):
             return self.apply(node.function, *sources)
         if isinstance(node, Linear):
-            parts = map(Entries.of_matrix, node.matrices.values(), sources)
+            parts = map(multiplied, node.matrices.values(), sources)
             return summed(
                 node.size, [Entries(np.arange(node.size), node.offset), *parts]
             )

@@ -57,6 +57,21 @@ def _work(step: Loop | Node) -> int:
     return step.size
 
 
+def _phases_of(
+    nodes: Sequence[Node], inputs: Mapping[Node, Phase]
+) -> dict[Node, Phase]:
+    phases = dict(inputs)
+    for node in nodes:
+        if isinstance(node, Result | Scatter):
+            phases[node] = Phase.PER_STEP
+        elif not isinstance(node, Input):
+            phases[node] = max((phases[s] for s in node.sources), default=Phase.ONCE)
+        if isinstance(node, Factored):
+            # Its triangles are overwritten, so they are needed anew each time.
+            phases[node.sources[0]] = phases[node]
+    return phases
+
+
 class Schedule:
     """The `steps` of each phase, in order: loops, and nodes with a routine of their own.
 
@@ -66,6 +81,7 @@ class Schedule:
     def __init__(self, roots: Sequence[Result], phases: Mapping[Node, Phase]) -> None:
         self._inputs = phases
         self._nodes = nodes = ordered(roots)
+        self._phases = _phases_of(nodes, phases)
         self._stored = {*roots, *phases}
         for node in nodes:
             if not _is_elementwise(node):
@@ -96,14 +112,11 @@ class Schedule:
         return sum(map(_work, self.steps[phase]))
 
     def _arrange(self) -> None:
-        phases, levels = dict(self._inputs), dict.fromkeys(self._inputs, 0)
+        phases, levels = self._phases, dict.fromkeys(self._inputs, 0)
         groups: dict[tuple[int, int, int], list[Node]] = defaultdict(list)
         for node in self._nodes:
             if isinstance(node, Input):
                 continue
-            phases[node] = max((phases[s] for s in node.sources), default=Phase.ONCE)
-            if isinstance(node, Result | Scatter):
-                phases[node] = Phase.PER_STEP
             levels[node] = max(
                 (levels[s] + (not self._flows(s, node)) for s in node.sources),
                 default=0,

@@ -24,7 +24,7 @@ from cnptools.engine.terms import Data
 _DENSE_TAIL = 24
 # Regrouping pays if a step takes this many operations for each number that must be moved.
 _WORK_FOR_REGROUPING = 150
-_FEW_LANES = WIDTH - 2
+_FEW_LANES = WIDTH - 1
 
 
 class CompiledSolver:
@@ -96,37 +96,33 @@ class CompiledSolver:
         totals, vector, matrix = (
             program.slots[node] for node in (graph.totals, graph.gradient, graph.matrix)
         )
-        size, pivots = structure.size, program.allocate(structure.size)
+        size = structure.size
         limits = newton.LINEAR if graph.curvature.is_approximate else newton.QUADRATIC
         bounds = Given("lower"), Given("upper")
         sparse = structure.tail if size - structure.tail >= _DENSE_TAIL else size
         pattern = sparse, structure.starts, structure.rows
         tail = matrix + structure.starts[sparse]
 
-        def substitute(transposed: bool) -> None:
-            if sparse < size:
-                program.call(
-                    factors.dense_substitute,
-                    *(tail, vector + sparse, vector + sparse),
-                    *(1, size - sparse, 1, transposed),
-                )
+        dense, foreseen = size - sparse, state + State.FORESEEN
+        pivots = program.allocate(dense)
+        substitution = tail, vector + sparse, vector + sparse, 1, dense, 1
 
         program.call(
             newton.accept,
-            *(state, totals, trial, base, step, vector, matrix, pivots),
+            *(state, exact, totals, trial, base, step, vector, matrix),
             *(size, structure.starts, *bounds),
         )
         targets = _updated_entries(structure, sparse)
         program.call(
-            factors.sparse_eliminate, matrix, pivots, vector, *pattern, targets
+            factors.sparse_eliminate, matrix, vector, foreseen, *pattern, targets
         )
-        if sparse < size:
-            program.factor(tail, pivots + sparse, 1, size - sparse)
-        substitute(transposed=False)
-        program.call(
-            newton.judge, state, exact, totals, vector, pivots, size, np.array(limits)
-        )
-        substitute(transposed=True)
+        if dense:
+            program.call(fill, pivots, dense, np.zeros(dense))
+            program.factor(tail, pivots, 1, dense)
+            program.call(factors.dense_substitute, *substitution, False)
+            program.call(factors.dense_scale, vector + sparse, pivots, foreseen, dense)
+            program.call(factors.dense_substitute, *substitution, True)
+        program.call(newton.judge, state, exact, totals, np.array(limits))
         program.call(factors.sparse_backward, matrix, vector, *pattern)
         program.call(
             newton.advance,

@@ -20,6 +20,8 @@ kernel = KernelSet().kernel
 Guide = NDArray[np.uint16]
 # Cells of a guide for each entry of its table.
 GUIDE_CELLS = 2
+# No other method gets this far, so the element that lends its counter may use any.
+TABLE_TURN = FIRST_TURN - 1
 
 _VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 _NEW_VECTOR = types.Array(types.float64, 1, "C")
@@ -30,10 +32,12 @@ _NEW_GUIDE = types.Array(types.uint16, 1, "C")
 
 @kernel(NEW_VALUES, INTEGER, INTEGER)
 def fill_uniforms(out: Floats, key: int, first: int) -> None:
-    """Give each element and toy the first uniform of turn 0."""
-    for row in range(out.shape[0]):
+    """Give each element and toy a uniform. Two neighbouring elements share a counter."""
+    spare = np.empty(out.shape[1])
+    for row in range(0, len(out), 2):
+        even, odd = out[row], out[row + 1] if row + 1 < len(out) else spare
         for lane in range(out.shape[1]):
-            out[row, lane] = uniforms(key, first + lane, row, 0)[0]
+            even[lane], odd[lane] = uniforms(key, first + lane, row, TABLE_TURN)
 
 
 @kernel(NEW_VALUES, INTEGER, INTEGER, _NEW_VECTOR)

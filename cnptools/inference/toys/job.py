@@ -28,7 +28,8 @@ from cnptools.running.job import Rows
 
 # A block is at most this share of the toys before it, which bounds the work beyond n.
 _BLOCK_SHARE = 8
-_LARGEST_BLOCK = 2**14
+# Toys are drawn and fitted in spans that stay in the cache.
+_SPAN_NUMBERS, _LONGEST_SPAN = 2**18, 2**14
 # A block has about so many numbers in its evaluation, or so many calls of user code.
 _BLOCK_NUMBERS, _BLOCK_CALLS = 2**25, 32
 
@@ -60,7 +61,9 @@ class ToyJob:
         columns = self.source.columns
         self._steering = self._steered(study.analyses[0]._problem)
         self._fitters: list[list[LaneFitter]] = []
-        self._largest = _LARGEST_BLOCK
+        numbers = sum(each.labels.size for each in columns.values())
+        self._span = min(_power_of_two(_SPAN_NUMBERS // numbers), _LONGEST_SPAN)
+        self._largest = self._span
         self.truths = [true_name(n) for n in study.keep if true_name(n) in columns]
         for analysis in study.analyses:
             own = analysis._problem_for(self._steering[1])
@@ -122,7 +125,7 @@ class ToyJob:
     def __call__(self, first: int, stop: int) -> Rows:
         begin = first - first % self._block(first)
         end = int(min(self.edge(max(stop, 1)), self.source.limit))
-        cuts = range(begin - begin % self._largest + self._largest, end, self._largest)
+        cuts = range(begin - begin % self._span + self._span, end, self._span)
         pieces = [self._fitted(*each) for each in pairwise([begin, *cuts, end])]
         own = slice(first - begin, stop - begin)
         arrays = {
