@@ -17,6 +17,7 @@ Mask = NDArray[np.bool_]
 EPSILON = float(np.finfo(np.float64).eps)
 # A batch holds about this many numbers at a time, so that it stays in the cache.
 _BATCH_NUMBERS = 4_000_000
+_CACHE_LINE = 64
 
 
 def filled(values: ArrayLike, size: int, lanes: int) -> Floats:
@@ -25,6 +26,13 @@ def filled(values: ArrayLike, size: int, lanes: int) -> Floats:
     if array.shape != (size, lanes):
         array = np.broadcast_to(array, (size, lanes))
     return np.ascontiguousarray(array)
+
+
+def aligned(size: int, lanes: int) -> Floats:
+    """An empty array that begins on a cache line, so that no vector straddles two."""
+    spare = np.empty(size * lanes + _CACHE_LINE)
+    first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
+    return spare[first : first + size * lanes].reshape(size, lanes)
 
 
 def batches(count: int, numbers_per_lane: int) -> Iterator[Indices]:

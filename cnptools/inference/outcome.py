@@ -20,6 +20,7 @@ from cnptools.model.problem import Problem
 from cnptools.spectra.labels import listing
 from cnptools.stats.covariances.checks import MatrixFlaw
 
+NO_BINS = "There are no bins to fit: all are NaN, or empty and skipped."
 _FAILURES = {
     Status.BLOCKED: (
         "The fit ran into values at which the prediction or the statistic is not "
@@ -200,8 +201,7 @@ class _Judge:
         status = Status(self.solution.minimum.status[lane])
         flaw = Flaw(self.uncertainty.flaw[lane])
         if not bins:
-            text = "There are no bins to fit: all are NaN, or empty and skipped."
-            return Fault(Verdict.BAD_DATA, text)
+            return Fault(Verdict.BAD_DATA, NO_BINS)
         if status == Status.INVALID_START:
             if lane in self._covariance_flaws:
                 reason: str | None = self._covariance_flaws[lane].text

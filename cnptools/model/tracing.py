@@ -41,7 +41,7 @@ class Recording:
 class Trace:
     """A prediction recorded as a function of the `free` elements of the flat vector.
 
-    `centres` is the node of the pulls' centres, over that vector, if toys vary them.
+    `centres` is the node of the centres of the `pulled` ones, if toys vary them.
     """
 
     def __init__(
@@ -54,6 +54,7 @@ class Trace:
         self.layout, self.free, self.observed = layout, free, observed
         self.centres: Datum | None = None
         self.elements: Indices = np.flatnonzero(free)
+        self.pulled: Indices = np.flatnonzero(free & layout.pulled)
         start = layout.centre[free]
         guess = np.where(start != 0, np.abs(start), 1.0)
         self.variables = Variables(
@@ -98,7 +99,7 @@ class Trace:
 
     def with_varying_centres(self) -> "Trace":
         other = self._copy()
-        other.centres = Datum(np.nan_to_num(self.layout.centre))
+        other.centres = Datum(self.layout.centre[self.pulled])
         return other
 
     def generic_values(self, moving: Mask | None = None) -> Floats:
@@ -143,22 +144,17 @@ class Trace:
         offset = np.where(moving[place], 0.0, self.layout.centre[place])
         terms: list[tuple[Any, Node]] = []
 
-        def follow(node: Node, rows: Indices, columns: Indices) -> None:
-            if rows.size:
+        def follow(node: Node, elements: Indices, where: Mask) -> None:
+            if (rows := np.flatnonzero(where[place])).size:
+                columns = np.searchsorted(elements, place.start + rows)
                 shape = (offset.size, node.size)
                 picks = linear.sparse_matrix(rows, columns, np.ones(rows.size), shape)
                 terms.append((picks, node))
                 offset[rows] = 0.0
 
-        rows = np.flatnonzero(moving[place])
-        follow(
-            self.variables.node,
-            rows,
-            np.searchsorted(self.elements, place.start + rows),
-        )
+        follow(self.variables.node, self.elements, moving)
         if self.centres is not None:
-            rows = np.flatnonzero((self.layout.pulled & self.free & ~moving)[place])
-            follow(self.centres, rows, place.start + rows)
+            follow(self.centres, self.pulled, self.layout.pulled & self.free & ~moving)
         node = linear.combine(terms, offset)
         return Shaped(node, self.layout.parameters[name].value.shape)
 

@@ -287,9 +287,19 @@ class Emitter:
             index.value += step
         self._variables.remove(index)
 
-    def when(self, condition: Value) -> Iterator[Value]:
-        """A loop that runs once if a condition on integers holds, and else not at all."""
-        return self.range(0, condition.choose(self.constant(1), 0))
+    def when(self, condition: Value) -> Iterator[None]:
+        """A `for` over this emits a body that runs if a condition on integers holds."""
+        builder, outer = self.builder, list(self._variables)
+        before, values = builder.block, [each.value for each in outer]
+        with builder.if_then(condition.code):
+            yield
+            within = builder.block
+        for variable, value in zip(outer, values, strict=True):
+            joined = builder.phi(value.code.type)
+            joined.add_incoming(value.code, before)
+            joined.add_incoming(variable.value.code, within)
+            variable.value = Value(self, joined)
+        self._variables = outer
 
 
 def _features() -> str:

@@ -5,10 +5,11 @@ spreads to the lane's result. That of an infinite one is zero, which holds the v
 """
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
+from cnptools.engine.arrays import Indices
 from cnptools.engine.native.emitter import (
     Emitter,
     Integers,
@@ -21,21 +22,38 @@ from cnptools.engine.native.emitter import (
 LEAST_PIVOT = 1e-9
 # A dense matrix is updated in squares of this side, which stay in registers.
 PANEL = 5 if has_wide_registers() else 2
-# Columns with up to so many entries below the diagonal have code without loops.
-_SHORT_COLUMNS = 4
+# Many columns with one of these lengths below the diagonal get code without inner loops.
+_SHORT_LENGTHS, _SHORTEST_RUN = (1, 2, 3), 32
 
 
 def _inverse(pivot: Value, limit: Value | float) -> Value:
     return (pivot > limit).choose(1.0 / pivot, np.nan)
 
 
-def _by_length(e: Emitter, length: Value) -> Iterator[int | None]:
-    """A branch for each short length, and then one, as None, for all others."""
-    for own in range(_SHORT_COLUMNS + 1):
+def column_runs(lengths: Indices) -> list[tuple[int, int, int]]:
+    """Cut columns into runs: (first, stop, their one short length or else −1)."""
+    cuts = [0, *(np.flatnonzero(np.diff(lengths)) + 1).tolist(), lengths.size]
+    runs: list[tuple[int, int, int]] = []
+    for first, stop in pairwise(cuts):
+        if stop - first >= _SHORTEST_RUN and lengths[first] in _SHORT_LENGTHS:
+            runs.append((first, stop, int(lengths[first])))
+        else:
+            runs.append(
+                (runs.pop()[0] if runs and runs[-1][2] < 0 else first, stop, -1)
+            )
+    return runs
+
+
+def _by_length(e: Emitter, length: Value) -> Iterator[int]:
+    """A branch for each length that a run can have."""
+    for own in (*_SHORT_LENGTHS, -1):
         for _ in e.when(length.equals(own)):
             yield own
-    for _ in e.when(length > _SHORT_COLUMNS):
-        yield None
+
+
+def _entries(e: Emitter, first: Value, end: Value, length: int) -> Iterator[Value]:
+    """A loop over a column's entries, written out if its length is known."""
+    return e.range(first, end) if length < 0 else (first + k for k in range(length))
 
 
 def sparse_eliminate(
@@ -43,39 +61,32 @@ def sparse_eliminate(
     matrix: Vectors,
     vector: Vectors,
     total: Vectors,
-    count: Value,
     starts: Integers,
     rows: Integers,
+    first: Value,
+    stop: Value,
+    length: Value,
     targets: Integers,
 ) -> None:
-    """Factor the first columns, and apply their part of (L D)⁻¹ to a vector g.
+    """Factor a run of columns, and apply their part of (L D)⁻¹ to a vector g.
 
     `total` gains their part of gᵀH⁻¹g / 2. `targets` has the entry that each pair of a
     column's entries changes.
     """
     pair, twice = e.variable(0), e.variable(0.0)
-    for column in e.range(0, count):
-        first, end = starts[column] + 1, starts[column + 1]
-        inverse, own = _inverse(matrix[first - 1], 0.0), vector[column]
-        vector[column] = scaled = own * inverse
-        twice.value += own * scaled
-        for length in _by_length(e, end - first):
-            if length is None:
-                for p in e.range(first, end):
-                    ratio = matrix[p] * inverse
-                    for q in e.range(p, end):
-                        matrix[targets[pair.value]] -= ratio * matrix[q]
-                        pair.value += 1
-                    matrix[p] = ratio
-                    vector[rows[p]] -= ratio * own
-                continue
-            entries = [matrix[first + k] for k in range(length)]
-            for k, entry in enumerate(entries):
-                matrix[first + k] = ratio = entry * inverse
-                vector[rows[first + k]] -= ratio * own
-                for other in entries[k:]:
-                    matrix[targets[pair.value]] -= ratio * other
+    for known in _by_length(e, length):
+        for column in e.range(first, stop):
+            top, end = starts[column], starts[column + 1]
+            inverse, own = _inverse(matrix[top], 0.0), vector[column]
+            vector[column] = scaled = own * inverse
+            twice.value += own * scaled
+            for done, p in enumerate(_entries(e, top + 1, end, known)):
+                ratio = matrix[p] * inverse
+                for q in _entries(e, p, end, known - done):
+                    matrix[targets[pair.value]] -= ratio * matrix[q]
                     pair.value += 1
+                matrix[p] = ratio
+                vector[rows[p]] -= ratio * own
     total[0] += 0.5 * twice.value
 
 
@@ -83,16 +94,19 @@ def sparse_backward(
     e: Emitter,
     matrix: Vectors,
     vector: Vectors,
-    count: Value,
     starts: Integers,
     rows: Integers,
+    first: Value,
+    stop: Value,
+    length: Value,
 ) -> None:
-    """Apply the first columns' part of the inverse of Lᵀ."""
-    for column in e.range(count - 1, -1, -1):
-        total = e.variable(vector[column])
-        for p in e.range(starts[column] + 1, starts[column + 1]):
-            total.value -= matrix[p] * vector[rows[p]]
-        vector[column] = total.value
+    """Apply a run's part of the inverse of Lᵀ."""
+    for known in _by_length(e, length):
+        for column in e.range(stop - 1, first - 1, -1):
+            total = e.variable(vector[column])
+            for p in _entries(e, starts[column] + 1, starts[column + 1], known):
+                total.value -= matrix[p] * vector[rows[p]]
+            vector[column] = total.value
 
 
 def _origin(size: Value, column: Value) -> Value:

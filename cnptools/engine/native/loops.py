@@ -1,12 +1,13 @@
 """Emitting one pass over the elements of a model, with what lies between in registers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cnptools.engine.arrays import Floats, Indices
+from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.graph import Constant, Elementwise, Node
 from cnptools.engine.native.emitter import Emitter, Integers, Numbers, Value
 from cnptools.engine.native.functions import emit
@@ -55,15 +56,36 @@ def _is_uniform(column: NDArray[Any]) -> bool:
     return bool((column == column[0]).all())
 
 
+def _first_writers(columns: Sequence[Indices], unset: Mask) -> list[bool]:
+    """Which columns come first to each of their slots. These are no longer `unset` then."""
+    if not columns:
+        return []
+    in_time = np.stack(columns, axis=1)
+    slots, firsts = np.unique(in_time, return_index=True)
+    comes_first = np.zeros(in_time.size, dtype=bool)
+    comes_first[firsts] = unset[slots]
+    unset[slots] = False
+    found: list[bool] = comes_first.reshape(in_time.shape).all(axis=0).tolist()
+    return found
+
+
 class LoopEmitter:
     """Making it emits the routine. Its `arguments` are tables with a row for each element.
 
     A loop that reads the node `switch` gets a second version, for when that is on in all
     lanes. There, LLVM drops whatever only the other choice needs.
+
+    `unset` marks the slots of results that are zero so far. Where the loop can write
+    these without reading them, they are `initialised` by it.
     """
 
     def __init__(
-        self, e: Emitter, loop: Loop, slots: Mapping[Node, int], switch: Node | None
+        self,
+        e: Emitter,
+        loop: Loop,
+        slots: Mapping[Node, int],
+        switch: Node | None,
+        unset: Mask,
     ) -> None:
         self._e, self._loop, self._slots = e, loop, slots
         self._integer_table: Integers = e.argument(0, Integers)
@@ -71,6 +93,11 @@ class LoopEmitter:
         self._widths = e.argument(1), e.argument(3)
         self._integers: dict[bytes, Indices] = {}
         self._numbers: dict[bytes, Floats] = {}
+        scatters = [node for node in loop.results if isinstance(node, Scatter)]
+        self._additions = [(n, *each) for n in scatters for each in self._targets(n)]
+        columns = [column for _, column, _ in self._additions]
+        self._overwrites = _first_writers(columns, unset)
+        self.initialised = list(compress(columns, self._overwrites))
         readers = [
             node
             for node in loop.nodes
@@ -93,9 +120,7 @@ class LoopEmitter:
         )
 
     def _pass(self, known: Mapping[Node, Value]) -> None:
-        e, loop = self._e, self._loop
-        scatters = [n for n in loop.results if isinstance(n, Scatter)]
-        additions = [(node, *each) for node in scatters for each in self._targets(node)]
+        e, loop, additions = self._e, self._loop, self._additions
         # What all elements add to is summed in a register.
         totals = {int(c[0]): e.variable(0.0) for _, c, _ in additions if _is_uniform(c)}
         for row in e.range(0, loop.size):
@@ -105,11 +130,15 @@ class LoopEmitter:
                 if node not in known:
                     self._values[node] = self._computed(node)
             for node in loop.results:
-                if node not in scatters:
+                if not isinstance(node, Scatter):
                     e.work[row + self._slots[node]] = self._values[node]
-            for node, column, scale in additions:
+            for (node, column, scale), first in zip(
+                additions, self._overwrites, strict=True
+            ):
                 share = self._scaled(self._values[node].number(), scale)
-                if _is_uniform(column):
+                if first:
+                    e.work[self._slot(column)] = share
+                elif _is_uniform(column):
                     totals[int(column[0])].value += share
                 else:
                     e.work[self._slot(column)] += share

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cnptools.engine.arrays import Floats, row_starts
+from cnptools.engine.arrays import Floats, aligned, row_starts
 from cnptools.engine.graph import Constant, Node
 from cnptools.engine.native import factors, routines
 from cnptools.engine.native.emitter import WIDTH, Emitter, compiled, new_module
@@ -25,14 +25,19 @@ from cnptools.engine.native.routines import Routine, library_of
 from cnptools.engine.native.schedule import Loop, Schedule
 
 _SHARED = (
-    *(routines.run, routines.fill, routines.add_linear, routines.add_bilinear),
+    *(
+        routines.run,
+        routines.fill,
+        routines.fill_slots,
+        routines.add_linear,
+        routines.add_bilinear,
+    ),
     *(factors.sparse_eliminate, factors.sparse_backward),
 )
 _DENSE = (
     *(factors.dense_diagonals, factors.dense_factor, factors.dense_substitute),
     *(factors.dense_scale, routines.contract),
 )
-_ALIGNMENT = 64
 # Half a gibibyte for each thread.
 _MOST_SLOTS = 2**23
 # A larger triangle of vectors is far out of the cache, and LAPACK does better.
@@ -97,16 +102,41 @@ class Program:
     def stop(self) -> None:
         self._append(0, ())
 
-    def compute(self, steps: Sequence[Loop | Node], switch: Node | None = None) -> None:
+    def compute(
+        self,
+        steps: Sequence[Loop | Node],
+        switch: Node | None = None,
+        offsets: Mapping[Any, Given] | None = None,
+    ) -> None:
         """Add some steps of the schedule. For `switch`, see `LoopEmitter`.
 
-        Each `Result` must have been filled with its offset before.
+        A `Result` may have other `offsets` than its own.
         """
         slots = self.slots
-        for step in steps:
+        starting, needed = np.zeros(self._size), np.zeros(self._size, dtype=bool)
+        for result in (step for step in steps if isinstance(step, Result)):
+            if offsets and result in offsets:
+                self.call(routines.fill, slots[result], result.size, offsets[result])
+            else:
+                starting[self._rows(result)] = result.offset
+                needed[self._rows(result)] = True
+        unset = needed & (starting == 0)
+        loops: dict[int, tuple[str, LoopEmitter]] = {}
+        for place, step in enumerate(steps):
             if isinstance(step, Loop):
-                self._loops[self.place] = name = f"loop_{len(self._loops)}"
-                loop = LoopEmitter(Emitter(self._module, name), step, slots, switch)
+                name = self._module.get_unique_name("loop")
+                loop = LoopEmitter(
+                    Emitter(self._module, name), step, slots, switch, unset
+                )
+                loops[place] = name, loop
+                for column in loop.initialised:
+                    needed[column] = False
+        if needed.any():
+            rows = np.flatnonzero(needed)
+            self.call(routines.fill_slots, rows.size, rows, starting[rows])
+        for place, step in enumerate(steps):
+            if isinstance(step, Loop):
+                self._loops[self.place], loop = loops[place]
                 self._append(0, loop.arguments)
             elif isinstance(step, Sums):
                 self._sum(step)
@@ -184,8 +214,9 @@ class Program:
     def run(self, start: int, given: Mapping[Any, NDArray[Any] | int]) -> None:
         """Run from a place to a `stop`, without Python's lock."""
         table = self._table.copy()
+        encoded = {key: _encoded(each) for key, each in given.items()}
         for place, key in self._given:
-            table[place] = _encoded(given[key])
+            table[place] = encoded[key]
         try:
             work = self._idle.pop()
         except IndexError:
@@ -195,9 +226,8 @@ class Program:
         self._idle.append(work)
 
     def _workspace(self) -> Floats:
-        spare = np.zeros(self._size * WIDTH + _ALIGNMENT)
-        first = -spare.ctypes.data % _ALIGNMENT // spare.itemsize
-        work = spare[first : first + self._size * WIDTH].reshape(-1, WIDTH)
+        work = aligned(self._size, WIDTH)
+        work[...] = 0.0
         work[ONE] = 1.0
         for node in self.slots:
             if isinstance(node, Constant):

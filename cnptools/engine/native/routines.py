@@ -62,6 +62,11 @@ def fill(e: Emitter, out: Vectors, count: Value, values: Numbers) -> None:
         out[row] = values[row]
 
 
+def fill_slots(e: Emitter, count: Value, slots: Integers, values: Numbers) -> None:
+    for k in e.range(0, count):
+        e.work[slots[k]] = values[k]
+
+
 def _sum_rows(
     e: Emitter,
     out: Vectors,

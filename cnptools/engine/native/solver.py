@@ -1,11 +1,12 @@
 """The compiled solver of one objective."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Indices, entry_rows, filled, row_entries
+from cnptools.engine.arrays import Floats, Indices, filled, row_entries
 from cnptools.engine.graph import Input, Node
 from cnptools.engine.native import factors, newton
 from cnptools.engine.native.emitter import WIDTH
@@ -27,6 +28,15 @@ _WORK_FOR_REGROUPING = 150
 _FEW_LANES = WIDTH - 1
 
 
+@dataclass(frozen=True)
+class Task:
+    """The arguments that are `given`, the first `memory`, and the `rows` of it to return."""
+
+    given: Mapping[str, Floats]
+    memory: Floats
+    rows: Indices
+
+
 class CompiledSolver:
     """For lanes that differ in the `varying` inputs, and share the others of `data`.
 
@@ -45,7 +55,6 @@ class CompiledSolver:
         self._data, self._varying, self._structure = data, varying, objective.structure
         with np.errstate(all="ignore"):
             self._graph = graph = Expansion(objective, data, varying)
-        self._offsets: tuple[Floats, Floats] | None = None
         # All that a lane remembers from step to step, which lies in one piece.
         state, base, step = (
             Input(len(State)),
@@ -78,12 +87,12 @@ class CompiledSolver:
             program.call(fill, self._state, slots[base] - self._state, Given("memory"))
         program.compute(schedule.steps[Phase.PER_FIT])
         iteration = program.place
-        for node in (graph.totals, graph.gradient):
-            program.call(fill, slots[node], node.size, node.offset)
-        program.call(fill, slots[graph.matrix], graph.matrix.size, Given("offsets"))
+        given = (
+            {graph.matrix: Given("offsets")} if graph.curvature.is_approximate else {}
+        )
         # Two versions of a loop may round differently, which regrouping would bring out.
         switch = None if self._regroups else graph.exact
-        program.compute(schedule.steps[Phase.PER_STEP], switch)
+        program.compute(schedule.steps[Phase.PER_STEP], switch, given)
         self._add_step(memory, iteration)
         results = map(Given, ("count", "slots", "results"))
         program.call(newton.store, *results, counters, jump=self._start)
@@ -100,7 +109,8 @@ class CompiledSolver:
         limits = newton.LINEAR if graph.curvature.is_approximate else newton.QUADRATIC
         bounds = Given("lower"), Given("upper")
         sparse = structure.tail if size - structure.tail >= _DENSE_TAIL else size
-        pattern = sparse, structure.starts, structure.rows
+        pattern = structure.starts, structure.rows
+        runs = factors.column_runs(np.diff(structure.starts[: sparse + 1]) - 1)
         tail = matrix + structure.starts[sparse]
 
         dense, foreseen = size - sparse, state + State.FORESEEN
@@ -112,10 +122,17 @@ class CompiledSolver:
             *(state, exact, totals, trial, base, step, vector, matrix),
             *(size, structure.starts, *bounds),
         )
-        targets = _updated_entries(structure, sparse)
-        program.call(
-            factors.sparse_eliminate, matrix, vector, foreseen, *pattern, targets
-        )
+        for run in runs:
+            targets = _updated_entries(structure, *run[:2])
+            program.call(
+                factors.sparse_eliminate,
+                matrix,
+                vector,
+                foreseen,
+                *pattern,
+                *run,
+                targets,
+            )
         if dense:
             program.call(fill, pivots, dense, np.zeros(dense))
             program.factor(tail, pivots, 1, dense)
@@ -123,58 +140,47 @@ class CompiledSolver:
             program.call(factors.dense_scale, vector + sparse, pivots, foreseen, dense)
             program.call(factors.dense_substitute, *substitution, True)
         program.call(newton.judge, state, exact, totals, np.array(limits))
-        program.call(factors.sparse_backward, matrix, vector, *pattern)
+        for run in reversed(runs):
+            program.call(factors.sparse_backward, matrix, vector, *pattern, *run)
         program.call(
             newton.advance,
             *(state, trial, base, step, vector, size, *bounds, Given("few")),
             jump=iteration,
         )
 
-    def minimise(
-        self, start: Floats, data: Data, box: Box, wanted: Indices, lanes: int
-    ) -> tuple[Floats, Floats]:
-        """The wanted variables at each minimum, and its value, or infinity if given up.
+    def prepare(self, start: Floats, box: Box, wanted: Indices) -> Task:
+        """What lanes share: a start and a box, which have one, and the variables to return."""
+        structure, graph = self._structure, self._graph
+        order = structure.order
+        given = {"lower": box.lower[order, 0], "upper": box.upper[order, 0]}
+        if graph.curvature.is_approximate:
+            with np.errstate(all="ignore"):
+                steady = graph.curvature.steady_part(start, self._data)
+            given["offsets"] = graph.matrix.offset + steady
+        return Task(
+            given,
+            np.concatenate([newton.first_state(), [0.0], start[order, 0]]),
+            np.append(len(State) + 1 + structure.rank[wanted], State.MINIMUM),
+        )
 
-        All lanes share the start and the box, which therefore have one.
-        """
-        structure = self._structure
-        shared = {
-            "lower": box.lower[structure.order, 0],
-            "upper": box.upper[structure.order, 0],
-            "offsets": self._offsets_at(start),
-        }
-        first = np.concatenate([newton.first_state(), [0.0], start[structure.order, 0]])
-        rows = np.append(len(State) + 1 + structure.rank[wanted], State.MINIMUM)
+    def minimise(self, task: Task, data: Data, lanes: int) -> tuple[Floats, Floats]:
+        """The wanted variables at each minimum, and its value, or infinity if given up."""
         inputs = {node: filled(data[node], node.size, lanes) for node in self._varying}
         if not self._regroups:
-            results = self._run(
-                inputs, shared | {"memory": first, "few": 0}, rows, lanes
-            )
+            shared = {**task.given, "memory": task.memory, "few": 0}
+            results = self._run(inputs, shared, task.rows, lanes)
             return results[:-1], results[-1]
         memory = np.zeros((self._remembered, lanes))
-        memory[: first.size] = first[:, None]
+        memory[: task.memory.size] = task.memory[:, None]
+        by_lane: dict[Any, Floats] = {**inputs, "memory": memory}
         while (running := np.flatnonzero(memory[State.RUNNING])).size:
             memory[:, running] = self._run(
-                {
-                    k: v.take(running, 1)
-                    for k, v in {**inputs, "memory": memory}.items()
-                },
-                shared | {"few": _FEW_LANES if running.size > WIDTH else 0},
+                {key: values.take(running, 1) for key, values in by_lane.items()},
+                {**task.given, "few": _FEW_LANES if running.size > WIDTH else 0},
                 np.arange(self._remembered),
                 running.size,
             )
-        return memory[rows[:-1]], memory[State.MINIMUM]
-
-    def _offsets_at(self, start: Floats) -> Floats:
-        """What the curvature is summed from. Its steady part is kept for the next call."""
-        graph, latest = self._graph, self._offsets
-        if not graph.curvature.is_approximate:
-            return graph.matrix.offset
-        if latest is None or not np.array_equal(latest[0], start):
-            with np.errstate(all="ignore"):
-                steady = graph.curvature.steady_part(start, self._data)
-            latest = self._offsets = start, graph.matrix.offset + steady
-        return latest[1]
+        return memory[task.rows[:-1]], memory[State.MINIMUM]
 
     def _run(
         self,
@@ -206,11 +212,12 @@ def _padded(values: Floats) -> Floats:
     return np.hstack([values, values[:, -1:].repeat(missing, 1)]) if missing else values
 
 
-def _updated_entries(structure: Structure, columns: int) -> Indices:
+def _updated_entries(structure: Structure, first: int, stop: int) -> Indices:
     """The entry that each pair of entries below a pivot changes, in the order of use."""
-    starts, variables = structure.starts[: columns + 1], structure.order[structure.rows]
-    require_modest(np.square(np.diff(starts)).sum() / 2)
-    owners = entry_rows(starts)
-    p, q = row_entries(starts, owners)
-    pairs = (p <= q) & (p > starts[owners[p]])
-    return structure.locate(variables[p[pairs]], variables[q[pairs]])
+    starts, variables = structure.starts, structure.order[structure.rows]
+    require_modest(np.square(np.diff(starts[: stop + 1])).sum() / 2)
+    owners, entries = row_entries(starts, np.arange(first, stop))
+    pair, q = row_entries(starts, first + owners)
+    p = entries[pair]
+    below = (p <= q) & (p > starts[first + owners[pair]])
+    return structure.locate(variables[p[below]], variables[q[below]])

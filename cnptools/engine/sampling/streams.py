@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats
+from cnptools.engine.arrays import Floats, aligned
 from cnptools.engine.sampling.kernels import fill_normals
 
 
@@ -38,7 +38,7 @@ def toy_array(size: int, first: int, count: int) -> Floats:
         )
     if size > 2**32:
         raise ValueError(f"A stream has 2**32 elements for each toy, not {size}.")
-    return np.empty((size, count))
+    return aligned(size, count)
 
 
 def _encode(part: int | str) -> bytes:

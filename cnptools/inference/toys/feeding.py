@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -9,6 +10,7 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.graph import Node
 from cnptools.errors import InvalidValueError
+from cnptools.inference.outcome import NO_BINS
 from cnptools.inference.toys.samples import Column, Sample, centre_name
 from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
@@ -25,13 +27,14 @@ class _Route:
     rows: Indices
     places: Indices
 
+    @cached_property
+    def _is_in_order(self) -> bool:
+        return np.array_equal(self.rows, self.places)
+
     def into(self, base: Floats, sample: Sample) -> Floats:
         """Each toy's values, and those of one lane in all other places."""
         values = sample.arrays[self.name]
-        if (
-            self.rows.size == len(base) == len(values)
-            and (self.rows == self.places).all()
-        ):
+        if self.rows.size == len(base) == len(values) and self._is_in_order:
             return values
         whole = base.repeat(sample.count, axis=1)
         whole[self.places] = values[self.rows]
@@ -69,16 +72,22 @@ class Feed:
                 self._centres.values,
                 [],
             )
-            pulled = problem.layout.pulled & problem.layout.free
+            pulled = problem.trace.pulled
             for name in (n for n in problem.pulls if centre_name(n) in columns):
                 placement = problem.placements[name]
                 rows = self._rows(centre_name(name), placement.labels)
                 rows = rows.reshape(placement.own.shape)[lane]
                 places = problem.layout.places[name].start + placement.own[lane]
-                own = pulled[places]
+                own = np.isin(places, pulled)
                 self._routes[self._centres].append(
-                    _Route(centre_name(name), rows[own], places[own])
+                    _Route(
+                        centre_name(name),
+                        rows[own],
+                        np.searchsorted(pulled, places[own]),
+                    )
                 )
+        self._used = [each.record.used for each in problem.comparisons]
+        self._is_empty = not any(self.base[node].any() for node in self._used)
         self.nodes = [*self._routes, *(each.record.used for each in self._patchy)]
 
     def _rows(self, name: str, like: xr.DataArray) -> Indices:
@@ -142,6 +151,10 @@ class Feed:
             for node in {record.observed, record.given} & inputs.keys():
                 inputs[node] = np.where(used, inputs[node], 1.0)
         refused = dict(sample.undrawn)
+        if self._patchy or self._is_empty:
+            bins = sum(inputs.get(n, self.base[n]).sum(axis=0) for n in self._used)
+            empty = np.flatnonzero(np.broadcast_to(bins, sample.count) == 0).tolist()
+            refused = dict.fromkeys(empty, NO_BINS) | refused
         for each in self._checked:
             record, counts = each.record, each.channel.statistic.counts
             wrong = ~(inputs[record.observed if counts else record.given] >= 0)

@@ -68,6 +68,10 @@ class LaneFitter:
         self._compiled: CompiledSolver | None = None
         if not (self._roles.unused.any() or problem.calls_user_code):
             self._compiled = problem.compiled(lane, feed.nodes)
+        self._needs_all = errors or objective.has_branches
+        if self._compiled is not None:
+            wanted = np.arange(objective.size) if self._needs_all else self._variables
+            self._task = self._compiled.prepare(self._start, self._box, wanted)
 
     def fit(self, sample: Sample, edges: Sequence[int]) -> Fits:
         """Toys that need the general solver go to it in groups, which end at the `edges`."""
@@ -99,17 +103,11 @@ class LaneFitter:
     def _fit_compiled(self, solver: CompiledSolver, inputs: Data, fits: Fits) -> Mask:
         """Fill in what it finds, and return the toys that are left."""
         objective, start, box = self._objective, self._start, self._box
-        whole = self._errors or objective.has_branches
-        wanted = np.arange(objective.size) if whole else self._variables
-        x, fits.chi2[:] = solver.minimise(start, inputs, box, wanted, fits.chi2.size)
+        x, fits.chi2[:] = solver.minimise(self._task, inputs, fits.chi2.size)
         data = self._feed.base | dict(inputs)
         left = np.isinf(fits.chi2) | may_be_local(objective, fits.chi2, data)
         left |= may_be_caught(objective, x, start, box)
-        # Pulls alone have a minimum too, but a toy without bins is no fit.
-        left |= (
-            sum(data[c.record.used].sum(axis=0) for c in self._problem.comparisons) == 0
-        )
-        fits.values[self._varied] = x[self._variables] if whole else x
+        fits.values[self._varied] = x[self._variables] if self._needs_all else x
         fits.values[self._varied[self._roles.absent[self._variables, 0]]] = np.nan
         if fits.errors is not None:
             toys = np.flatnonzero(~left)

@@ -29,7 +29,7 @@ from cnptools.running.job import Rows
 # A block is at most this share of the toys before it, which bounds the work beyond n.
 _BLOCK_SHARE = 8
 # Toys are drawn and fitted in spans that stay in the cache.
-_SPAN_NUMBERS, _LONGEST_SPAN = 2**18, 2**14
+_SPAN_NUMBERS, _LONGEST_SPAN = 2**19, 2**14
 # A block has about so many numbers in its evaluation, or so many calls of user code.
 _BLOCK_NUMBERS, _BLOCK_CALLS = 2**25, 32
 
@@ -64,6 +64,9 @@ class ToyJob:
         numbers = sum(each.labels.size for each in columns.values())
         self._span = min(_power_of_two(_SPAN_NUMBERS // numbers), _LONGEST_SPAN)
         self._largest = self._span
+        # Once it has freed an array this large, the C library keeps smaller ones for reuse.
+        # Else each span would get new pages, which costs as much as drawing.
+        np.empty(4 * _SPAN_NUMBERS)
         self.truths = [true_name(n) for n in study.keep if true_name(n) in columns]
         for analysis in study.analyses:
             own = analysis._problem_for(self._steering[1])
