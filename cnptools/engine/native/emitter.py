@@ -19,7 +19,7 @@ _BITS = ir.VectorType(_INTEGER, WIDTH)
 # A routine gets the workspace and its arguments, and returns an integer.
 _ROUTINE = ir.FunctionType(_INTEGER, [_VECTOR.as_pointer(), _INTEGER.as_pointer()])
 
-_Operator = Callable[[Any, Any], Any]
+_Operator = Callable[[Any, Any], "Value"]
 
 
 def _arithmetic(name: str, *, reflected: bool = False) -> _Operator:
@@ -102,8 +102,7 @@ class Value:
 
     def any(self) -> "Value":
         """Whether it is true in some lane."""
-        found: Value = self._made("bitcast", ir.IntType(WIDTH)).differs(0)
-        return found
+        return self._made("bitcast", ir.IntType(WIDTH)).differs(0)
 
     def count(self) -> "Value":
         """In how many lanes it is true."""

@@ -111,13 +111,11 @@ def sparse_backward(
 
 def _origin(size: Value, column: Value) -> Value:
     """Where row zero of a column would lie in a packed triangle."""
-    origin: Value = (column * (2 * size - column - 1)) >> 1
-    return origin
+    return (column * (2 * size - column - 1)) >> 1
 
 
 def _triangle(size: Value) -> Value:
-    entries: Value = (size * (size + 1)) >> 1
-    return entries
+    return (size * (size + 1)) >> 1
 
 
 def dense_diagonals(

@@ -36,8 +36,7 @@ def _polynomial(coefficients: Sequence[float], x: Value) -> Value:
         for coefficient in own[-2::-1]:
             total = total * square + coefficient
         halves.append(total)
-    result: Value = halves[0] + x * halves[1]
-    return result
+    return halves[0] + x * halves[1]
 
 
 def _bits(number: float) -> int:
@@ -97,8 +96,7 @@ def _wave(name: str, quarters: int, x: Value) -> Value:
 
 def chained(a: Value, b: Value) -> Value:
     """As `arrays.chain`."""
-    product: Value = (a.truth() & b.truth()).choose(a * b, 0.0)
-    return product
+    return (a.truth() & b.truth()).choose(a * b, 0.0)
 
 
 def _rounded(name: str) -> Callable[[Value], Value]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,8 +65,7 @@ def _first_writers(columns: Sequence[Indices], unset: Mask) -> list[bool]:
     comes_first = np.zeros(in_time.size, dtype=bool)
     comes_first[firsts] = unset[slots]
     unset[slots] = False
-    found: list[bool] = comes_first.reshape(in_time.shape).all(axis=0).tolist()
-    return found
+    return [bool(each.all()) for each in comes_first.reshape(in_time.shape).T]
 
 
 class LoopEmitter:
@@ -176,13 +175,13 @@ class LoopEmitter:
         return self._number_table[self._firsts[1] + _place(self._numbers, column)]
 
     def _scaled(self, value: Value, scale: Floats) -> Value:
-        return value if (scale == 1).all() else cast(Value, value * self._number(scale))
+        return value if (scale == 1).all() else value * self._number(scale)
 
     def _slot(self, column: Indices) -> Value | int:
         if _is_uniform(column):
             return int(column[0])
         if (np.diff(column) == 1).all():
-            return cast(Value, self._row + int(column[0]))
+            return self._row + int(column[0])
         return self._integer_table[self._firsts[0] + _place(self._integers, column)]
 
     def _short_sum(self, sums: Sums) -> Value:

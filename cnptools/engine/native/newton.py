@@ -69,8 +69,7 @@ def load(
 
 
 def _noise(state: Vectors, value: Value) -> Value:
-    noise: Value = 4 * EPSILON * (state[State.ROUNDING] + abs(value))
-    return noise
+    return 4 * EPSILON * (state[State.ROUNDING] + abs(value))
 
 
 def accept(
@@ -160,8 +159,7 @@ def advance(
         own = stepping.choose(step[j] + solution[j], accepted.choose(0.0, step[j]))
         x, low, high = base[j] - length * own, lower[j], upper[j]
         step[j], trial[j] = own, (x < low).choose(low, (x > high).choose(high, x))
-    going: Value = state[State.RUNNING].truth().count() > few
-    return going
+    return state[State.RUNNING].truth().count() > few
 
 
 def store(
@@ -172,8 +170,7 @@ def store(
     for row in e.range(0, count):
         results.as_vectors()[row * tiles + tile] = e.work[slots[row]]
     counters[Counter.TILE] = tile + 1
-    left: Value = tile + 1 < tiles
-    return left
+    return tile + 1 < tiles
 
 
 ROUTINES = (load, accept, judge, advance, store)
