@@ -133,6 +133,41 @@ def on_off_model(ds, bounds=(0, None), wrap=lambda function: function):
     )
 
 
+class Example3:
+    """The paper's third example: ten detectors whose background is smeared."""
+
+    def __init__(self):
+        self.ds = ds = on_off_data(detectors=10)
+        band = 0.5 * np.eye(16) + 0.25 * (np.eye(16, k=1) + np.eye(16, k=-1))
+        self.smearing = paired(band, labels=ds.energy.values)
+        self.free = {
+            "eps": cnp.Parameter(0.0),
+            "b": cnp.Parameter(ds.off, bounds=(0, None)),
+        }
+        pulls = cnp.Parameter(0.0, over=ds.detector, sigma=0.02)
+        self.pulled = cnp.Model(self.predict, eps_d=pulls, **self.free)
+        self.plain = cnp.Model(self.predict, **self.free)
+
+    def predict(self, eps, b, eps_d=0):
+        smeared = self.smearing @ b.rename(energy="energy_2")
+        return {"on": self.ds.signal * (1 + eps + eps_d) + smeared, "off": b}
+
+    def covariances(self):
+        ds, block = self.ds, np.full((16, 16), (0.02 * 30) ** 2)
+        return {
+            "shifts": {
+                "on": cnp.Covariance.from_shifts(
+                    0.02 * ds.signal, independent="detector"
+                )
+            },
+            "blocks": {"on": cnp.Covariance(paired(block))},
+            "flat": cnp.Covariance.from_matrix(np.kron(np.eye(10), block), over=ds.on),
+            "linearised": cnp.Covariance.from_pulls(self.pulled),
+            # A factor that is negative keeps it from becoming pulls again.
+            "dense": {"on": -1 * cnp.Covariance(paired(-block))},
+        }
+
+
 class OnOffByHand:
     """Example 2 in NumPy with its gradient, in variables scaled to about one error."""
 

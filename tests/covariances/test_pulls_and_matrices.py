@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import along, on_off_data, paired, random_matrix
+from support import Example3, along, on_off_data, paired, random_matrix
 
 import cnptools as cnp
 from cnptools import Covariance, Parameter
@@ -22,36 +22,6 @@ def assert_same_fit(one, other, names, precision=1e-6):
         distance = (one.values[name] - other.values[name]) / one.errors[name]
         assert abs(distance).max() < precision
         xr.testing.assert_allclose(one.errors[name], other.errors[name], rtol=precision)
-
-
-class Example3:
-    """The paper's third example: ten detectors whose background is smeared."""
-
-    def __init__(self):
-        self.ds = ds = on_off_data(detectors=10)
-        band = 0.5 * np.eye(16) + 0.25 * (np.eye(16, k=1) + np.eye(16, k=-1))
-        self.smearing = paired(band, labels=ds.energy.values)
-        self.free = {"eps": Parameter(0.0), "b": Parameter(ds.off, bounds=(0, None))}
-        pulls = Parameter(0.0, over=ds.detector, sigma=0.02)
-        self.pulled = cnp.Model(self.predict, eps_d=pulls, **self.free)
-        self.plain = cnp.Model(self.predict, **self.free)
-
-    def predict(self, eps, b, eps_d=0):
-        smeared = self.smearing @ b.rename(energy="energy_2")
-        return {"on": self.ds.signal * (1 + eps + eps_d) + smeared, "off": b}
-
-    def covariances(self):
-        ds, block = self.ds, np.full((16, 16), (0.02 * 30) ** 2)
-        return {
-            "shifts": {
-                "on": Covariance.from_shifts(0.02 * ds.signal, independent="detector")
-            },
-            "blocks": {"on": Covariance(paired(block))},
-            "flat": Covariance.from_matrix(np.kron(np.eye(10), block), over=ds.on),
-            "linearised": Covariance.from_pulls(self.pulled),
-            # A factor that is negative keeps it from becoming pulls again.
-            "dense": {"on": -1 * Covariance(paired(-block))},
-        }
 
 
 @pytest.mark.parametrize("statistic", ["cnp", "neyman", "pearson"])

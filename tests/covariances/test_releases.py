@@ -3,15 +3,10 @@
 import numpy as np
 import pytest
 import xarray as xr
-import yaml
+from releases import excess_search, hepdata_columns, read_microboone
 from support import literal_terms
 
 import cnptools as cnp
-
-CHANNELS = (
-    *("nueCC_FC", "nueCC_PC", "numuCC_FC", "numuCC_PC"),
-    *("numuCCpi0_FC", "numuCCpi0_PC", "NCpi0"),
-)
 
 
 @pytest.fixture(scope="module")
@@ -61,45 +56,9 @@ def test_daya_bay_with_poisson_is_close_to_cnp(dayabay):
     assert poisson == pytest.approx(combined, rel=0.01)
 
 
-def hepdata_columns(path):
-    table = yaml.load(path.read_text(encoding="utf-8"), yaml.CSafeLoader)
-    columns = [[v["value"] for v in c["values"]] for c in table["dependent_variables"]]
-    return np.array(columns, dtype=float)
-
-
 @pytest.fixture(scope="module")
 def microboone(outside_data):
-    """The data, the predictions without and with the excess, and three matrices."""
-    folder = outside_data / "cases/microboone_wirecell"
-    tables = {name: hepdata_columns(folder / f"{name}.yaml") for name in CHANNELS}
-    data, null, excess = (
-        xr.Dataset(
-            {name: (f"{name}_bin", table[column]) for name, table in tables.items()}
-        )
-        for column in (0, 2, -1)
-    )
-    matrices = [
-        hepdata_columns(folder / f"cov_lee_x_{x}.yaml").reshape(137, 137)
-        for x in ("00", "05", "10")
-    ]
-    return data, null, excess, matrices
-
-
-def excess_search(microboone, **options):
-    data, null, excess, matrices = microboone
-    at_0, at_half, at_1 = (cnp.Covariance.from_matrix(m, over=data) for m in matrices)
-
-    def parabola(x):
-        return (
-            (1 - x) * (1 - 2 * x) * at_0
-            + 4 * x * (1 - x) * at_half
-            + x * (2 * x - 1) * at_1
-        )
-
-    model = cnp.Model(
-        lambda x: null + x * (excess - null), x=cnp.Parameter(1.0, bounds=(0, None))
-    )
-    return cnp.Analysis(model, data, **{"covariance": parabola, **options})
+    return read_microboone(outside_data)
 
 
 def test_microboone_fit(microboone):
@@ -113,6 +72,18 @@ def test_microboone_fit(microboone):
     assert result.at_bound.x
     assert (result.chi2, result.ndf) == (pytest.approx(values[0]), 136)
     assert "exact, from the traced" in result.describe()
+
+
+def test_microboone_toys(microboone):
+    analysis = excess_search(microboone)
+    toys = cnp.fit_toys(analysis, 400, seed=1, truth={"x": 0})
+    assert not toys.status.any()
+    assert 0.3 < (toys.x == 0).mean() < 0.7
+    drawn = cnp.draw_toys(analysis, 3, seed=1, truth={"x": 0})
+    for toy in range(3):
+        alone = cnp.fit(analysis.replace(data=drawn.sel(toy=toy, drop=True)))
+        assert toys.chi2[toy] == pytest.approx(alone.chi2, abs=1e-5)
+        assert toys.x[toy] == pytest.approx(alone.values.x.item(), abs=1e-4)
 
 
 def test_microboone_with_poisson(microboone):

@@ -33,6 +33,8 @@ _ROWS_AHEAD = 24
 # within about 1e-4 of an error from the minimum.
 QUADRATIC = (1e-4, 0.01)
 LINEAR = (1e-8, 0.5)
+# One more step, for a model in which that costs next to nothing.
+THOROUGH = (1e-8, 0.01)
 
 
 class State(IntEnum):

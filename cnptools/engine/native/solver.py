@@ -25,6 +25,7 @@ from cnptools.engine.terms import Data
 _DENSE_TAIL = 24
 # Regrouping pays if a step takes this many operations for each number that must be moved.
 _WORK_FOR_REGROUPING = 150
+_LITTLE_WORK = 10_000
 _FEW_LANES = WIDTH - 1
 
 
@@ -67,9 +68,12 @@ class CompiledSolver:
         phases |= dict.fromkeys(graph.inputs, Phase.PER_FIT)
         schedule = Schedule([graph.totals, graph.gradient, graph.matrix], phases)
         moved = self._remembered + sum(node.size for node in varying)
-        work = schedule.work(Phase.PER_STEP) - schedule.work(Phase.PER_FIT)
+        work = schedule.work(Phase.PER_STEP)
         work += (objective.size - objective.structure.tail) ** 3 // 6
-        self._regroups = work > _WORK_FOR_REGROUPING * moved
+        repeated = _WORK_FOR_REGROUPING * moved + schedule.work(Phase.PER_FIT)
+        self._regroups = work > repeated
+        limits = newton.THOROUGH if work < _LITTLE_WORK else newton.QUADRATIC
+        self._limits = newton.LINEAR if graph.curvature.is_approximate else limits
 
         self._program = program = Program(schedule, newton.ROUTINES)
         slots, counters = program.slots, Given("counters")
@@ -106,7 +110,6 @@ class CompiledSolver:
             program.slots[node] for node in (graph.totals, graph.gradient, graph.matrix)
         )
         size = structure.size
-        limits = newton.LINEAR if graph.curvature.is_approximate else newton.QUADRATIC
         bounds = Given("lower"), Given("upper")
         sparse = structure.tail if size - structure.tail >= _DENSE_TAIL else size
         pattern = structure.starts, structure.rows
@@ -139,7 +142,7 @@ class CompiledSolver:
             program.call(factors.dense_substitute, *substitution, False)
             program.call(factors.dense_scale, vector + sparse, pivots, foreseen, dense)
             program.call(factors.dense_substitute, *substitution, True)
-        program.call(newton.judge, state, exact, totals, np.array(limits))
+        program.call(newton.judge, state, exact, totals, np.array(self._limits))
         for run in reversed(runs):
             program.call(factors.sparse_backward, matrix, vector, *pattern, *run)
         program.call(

@@ -229,7 +229,7 @@ class _LaneDraws:
                 each, filled(means, len(means), count), values, stream, first
             )
             used = each.used[self._lane][:, None]
-            for place, toy in np.argwhere(~np.isfinite(data) & used)[::-1].tolist():
+            for place, toy in np.argwhere(~np.isfinite(data) & used).tolist():
                 name = each.record.name_of(each.placement.own[self._lane, place])
                 undrawn.setdefault(
                     toy,

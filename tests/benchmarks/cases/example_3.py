@@ -2,8 +2,8 @@
 
 import numpy as np
 from comparison import Peer, Study, compare
-from covariances.test_pulls_and_matrices import Example3
 from scipy.optimize import fmin_l_bfgs_b
+from support import Example3
 
 import cnptools as cnp
 

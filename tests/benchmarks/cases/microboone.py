@@ -1,13 +1,12 @@
 """MicroBooNE's search for an excess: 137 bins, whose covariance varies with its strength."""
 
-import inspect
 import os
 from pathlib import Path
 
 import numpy as np
 from comparison import Peer, Study, compare
-from covariances.test_releases import excess_search, microboone
 from minuit_setup import seeded_minuit
+from releases import excess_search, read_microboone
 from scipy.linalg.lapack import dposv
 from support import flattened
 from table import Row
@@ -92,6 +91,6 @@ def run(timer):
     folder = os.environ.get("CNPTOOLS_TEST_DATA")
     if not folder or not Path(folder, "cases/microboone_wirecell").is_dir():
         return [Row(NAME, remark="CNPTOOLS_TEST_DATA does not name the data's folder")]
-    release = inspect.unwrap(microboone)(Path(folder))  # The function in the fixture.
+    release = read_microboone(Path(folder))
     study = Study(NAME, excess_search(release), {"truth": {"x": TRUTH}})
     return compare(study, [(5, [MinuitCholesky(release)])], timer, checked_toys=200)
