@@ -18,7 +18,7 @@ def trials():
         yield example_2.study(statistic), 300_000, 100_000
     yield example_3.study(), 300_000, 100_000
     for statistic in ("poisson", "cnp"):
-        yield example_2.study(statistic, scale=0.01), 5_000, 1_000
+        yield example_2.study(statistic, scale=0.01), 3_000, 1_000
 
 
 def run(timer):
