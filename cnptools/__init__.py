@@ -9,12 +9,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cnptools.errors import CnpError, CnpWarning, FitWarning, TracingWarning
-    from cnptools.files import read_result, write_root
+    from cnptools.files.results import read_result, write_root
     from cnptools.inference.averaging import fit_average
+    from cnptools.inference.effects.systematics import Systematics, systematics
     from cnptools.inference.fitting import fit
+    from cnptools.inference.profiles.intervals import Interval, interval
+    from cnptools.inference.profiles.scans import contours, scan
     from cnptools.inference.result import FitResult
     from cnptools.inference.toys.data import asimov, draw_toys
     from cnptools.inference.toys.fitting import fit_stack, fit_toys
+    from cnptools.inference.trials.belts import FeldmanCousins
+    from cnptools.inference.trials.comparison import (
+        StatisticComparison,
+        compare_statistics,
+    )
+    from cnptools.inference.trials.exclusion import Limits
+    from cnptools.inference.trials.feldman_cousins import feldman_cousins
+    from cnptools.inference.trials.goodness import GoodnessOfFit, goodness_of_fit
+    from cnptools.inference.trials.hypotheses import HypothesisTest, hypothesis_test
+    from cnptools.inference.trials.limits import cls_limits
     from cnptools.io.reading import read_root
     from cnptools.model.analysis import Analysis
     from cnptools.model.model import Model
@@ -33,25 +46,41 @@ __all__ = [
     "CnpWarning",
     "Constraint",
     "Covariance",
+    "FeldmanCousins",
     "FitResult",
     "FitWarning",
+    "GoodnessOfFit",
+    "HypothesisTest",
+    "Interval",
+    "Limits",
     "Model",
     "Parameter",
     "Statistic",
+    "StatisticComparison",
+    "Systematics",
     "TracingWarning",
     "asimov",
     "chi2",
+    "cls_limits",
+    "compare_statistics",
     "constrain",
+    "contours",
     "draw_toys",
+    "feldman_cousins",
     "fit",
     "fit_average",
     "fit_stack",
     "fit_toys",
     "from_hist",
+    "goodness_of_fit",
+    "hypothesis_test",
+    "interval",
     "opaque",
     "read_result",
     "read_root",
     "rebin",
+    "scan",
+    "systematics",
     "to_hist",
     "write_root",
 ]
@@ -62,27 +91,43 @@ _MODULES = {
     "CnpWarning": "errors",
     "Constraint": "stats.constraint",
     "Covariance": "stats.covariances.covariance",
+    "FeldmanCousins": "inference.trials.belts",
     "FitResult": "inference.result",
     "FitWarning": "errors",
+    "GoodnessOfFit": "inference.trials.goodness",
+    "HypothesisTest": "inference.trials.hypotheses",
+    "Interval": "inference.profiles.intervals",
+    "Limits": "inference.trials.exclusion",
     "Model": "model.model",
     "Parameter": "model.parameter",
     "Statistic": "stats.statistic",
+    "StatisticComparison": "inference.trials.comparison",
+    "Systematics": "inference.effects.systematics",
     "TracingWarning": "errors",
     "asimov": "inference.toys.data",
     "chi2": "stats.evaluation",
+    "cls_limits": "inference.trials.limits",
+    "compare_statistics": "inference.trials.comparison",
     "constrain": "stats.constraint",
+    "contours": "inference.profiles.scans",
     "draw_toys": "inference.toys.data",
+    "feldman_cousins": "inference.trials.feldman_cousins",
     "fit": "inference.fitting",
     "fit_average": "inference.averaging",
     "fit_stack": "inference.toys.fitting",
     "fit_toys": "inference.toys.fitting",
     "from_hist": "spectra.hists",
+    "goodness_of_fit": "inference.trials.goodness",
+    "hypothesis_test": "inference.trials.hypotheses",
+    "interval": "inference.profiles.intervals",
     "opaque": "model.opaque",
-    "read_result": "files",
+    "read_result": "files.results",
     "read_root": "io.reading",
     "rebin": "spectra.rebinning",
+    "scan": "inference.profiles.scans",
+    "systematics": "inference.effects.systematics",
     "to_hist": "spectra.hists",
-    "write_root": "files",
+    "write_root": "files.results",
 }
 
 if not TYPE_CHECKING:

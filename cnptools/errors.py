@@ -1,5 +1,8 @@
 """The errors that a user can cause, and the warnings that a user can filter."""
 
+import sys
+import warnings
+
 
 class CnpError(Exception):
     """Base of every error that bad input causes. Each is also a built-in error."""
@@ -43,3 +46,11 @@ class FitWarning(CnpWarning):
 
 class TracingWarning(CnpWarning):
     """A prediction escaped tracing, so it is fitted by finite differences."""
+
+
+def warn(text: str, category: type[CnpWarning] = CnpWarning) -> None:
+    """Warn at the innermost line that is the user's own, however deep the call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and str(frame.f_globals.get("__name__")).startswith("cnptools."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)

@@ -20,7 +20,7 @@ from cnptools.engine.walls import WalledMinimum, WallSolver
 _PATIENCE_AT_WALLS = 12
 _MOST_ITERATIONS = 1000
 # Two attempts whose chi-squares are this close have found the same minimum.
-_TIE = 1e-3
+SAME_MINIMUM = 1e-3
 # A chi-square this many standard deviations above its number of terms is suspicious.
 _POOR_FIT = 5
 # Two stiffnesses of a wall, per count. What the wall alone fixes shrinks between them.
@@ -39,7 +39,7 @@ class Solution:
     ) -> None:
         """Take one lane of another attempt if it is lower. A `sound` lane wins a tie."""
         converged = other.minimum.status[place] == Status.CONVERGED
-        bonus = -_TIE if sound else _TIE * converged
+        bonus = -SAME_MINIMUM if sound else SAME_MINIMUM * converged
         if other.minimum.value[place] <= self.minimum.value[lane] + bonus:
             for field in fields(Minimum):
                 own, new = (getattr(each.minimum, field.name) for each in (self, other))

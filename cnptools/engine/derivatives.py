@@ -6,7 +6,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cnptools.engine.arrays import Floats
-from cnptools.engine.differences import DifferenceStage, Variables, probe_near_start
+from cnptools.engine.differences import (
+    DifferenceStage,
+    Variables,
+    probe,
+    probe_near_start,
+)
 from cnptools.engine.graph import (
     Contraction,
     Elementwise,
@@ -106,21 +111,19 @@ def point_at(values: Evaluation) -> Point:
     return Point(values, jacobian)
 
 
-def jacobian_at_start(node: Node, variables: Variables) -> csr_array:
-    """The derivatives of a node's elements by the variables, at their start."""
+def jacobian_at(node: Node, variables: Variables, x: Floats) -> csr_array:
+    """The derivatives of a node's elements by the variables, at one point."""
     if not node.active:
         return csr_array((node.size, variables.node.size))
-    assert variables.node.start is not None
-    start = variables.node.start[:, None]
+    values = Evaluation({variables.node: x})
 
     def difference_stage(opaque: Opaque, leaf: Stage) -> Stage:
-        pattern = probe_near_start(opaque, variables)
-        return DifferenceStage(opaque, leaf, variables, [pattern], 1.0)
+        patterns = probe_near_start(opaque, variables), probe(opaque, variables, values)
+        return DifferenceStage(opaque, leaf, variables, patterns, 1.0)
 
     stage = plan_stages([node], variables.node, Input(0), difference_stage)[node]
     with np.errstate(all="ignore"):
-        values = point_at(Evaluation({variables.node: start})).jacobian(stage)
-    return stage.pattern.matrix(values[:, 0])
+        return stage.pattern.matrix(point_at(values).jacobian(stage)[:, 0])
 
 
 def adjoints(

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Indices, Mask
+from cnptools.engine.arrays import Floats, Indices, Mask, batches
 from cnptools.engine.objective import Objective, Quadratic
 from cnptools.engine.solver import TOLERANCE
 from cnptools.engine.steps import Box, damping_scale
@@ -45,14 +45,20 @@ class Uncertainty:
     flaw: Indices
     culprits: Mask
 
-    def covariance(self, lane: int, chosen: Indices) -> Floats:
-        """The covariance of some variables: one solve for each, and no dense inverse."""
+    def columns(self, lane: int, chosen: Indices) -> Floats:
+        """The covariance of all variables with some: a solve for each, and no inverse."""
         factors = self.factors[:, [lane]]
-        matrix = np.empty((chosen.size, chosen.size))
+        columns = np.empty((self.structure.size, chosen.size))
         for place, variable in enumerate(chosen):
             unit = np.zeros((self.structure.size, 1))
             unit[variable] = 2.0
-            matrix[place] = self.structure.solve(factors, unit)[chosen, 0]
+            columns[:, place] = self.structure.solve(factors, unit)[:, 0]
+        return columns
+
+    def covariance(self, lane: int, chosen: Indices) -> Floats:
+        matrix = np.empty((chosen.size, chosen.size))
+        for own in batches(chosen.size, self.structure.size + 1):
+            matrix[:, own] = self.columns(lane, chosen[own])[chosen]
         return (matrix + matrix.T) / 2
 
 

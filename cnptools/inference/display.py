@@ -1,6 +1,7 @@
 """A result as a table: in plain text, in a notebook and in a terminal."""
 
 import html
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import floor, isfinite, isnan, log10
@@ -20,9 +21,9 @@ if TYPE_CHECKING:
 # A parameter with more elements than this gets one row, with their range.
 _MOST_ROWS = 6
 _MOST_FITS = 20
-_ERROR_DIGITS = 3
 
 _Row = tuple[str, ...]
+Table = list[_Row]
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Summary:
     """Lines of text, then tables whose first row is the header. All of it is plain text."""
 
     lines: list[str]
-    tables: list[list[_Row]]
+    tables: list[Table]
 
     def text(self) -> str:
         blocks = ["\n".join(map(printable, self.lines))]
@@ -65,18 +66,35 @@ class Summary:
     def renderable(self) -> "RenderableType":
         from rich import box
         from rich.console import Group
-        from rich.table import Column, Table
+        from rich.table import Column
+        from rich.table import Table as Grid
         from rich.text import Text
 
         parts: list[RenderableType] = [Text(printable(line)) for line in self.lines]
         for header, *rows in self.tables:
-            table = Table(
+            table = Grid(
                 *(Column(Text(c), overflow="fold") for c in header), box=box.SIMPLE_HEAD
             )
             for row in rows:
                 table.add_row(*(Text(printable(cell)) for cell in row))
             parts.append(table)
         return Group(*parts)
+
+
+class Displayed(ABC):
+    """Prints as its summary, in a notebook and in a terminal too."""
+
+    @abstractmethod
+    def _summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def __rich__(self) -> "RenderableType":
+        return self._summary().renderable()
 
 
 def printable(text: str, keep: str = "") -> str:
@@ -131,7 +149,7 @@ def _parameter_rows(parts: "ResultParts", name: str) -> Iterator[_Row]:
             note = "at bound" if at_bound[position] else "fixed" if error == 0 else ""
             note = "left out" if isnan(value) else note
             label = element_name(name, array, position, brief=True)
-            yield label, *_rounded(value, error), note
+            yield label, *rounded(value, error), note
         return
     counts = {
         "at bound": at_bound.sum(),
@@ -151,11 +169,11 @@ def _parameter_rows(parts: "ResultParts", name: str) -> Iterator[_Row]:
     )
 
 
-def _rounded(value: float, error: float) -> tuple[str, str]:
-    """An error to three digits, and its value to the same decimal place."""
+def rounded(value: float, error: float, digits: int = 3) -> tuple[str, str]:
+    """An error to some digits, and its value to the same decimal place."""
     if not (isfinite(value) and isfinite(error) and error > 0):
         return f"{value:.6g}" if isfinite(value) else "", ""
-    last = floor(log10(float(f"{error:.{_ERROR_DIGITS}g}"))) - _ERROR_DIGITS + 1
+    last = floor(log10(float(f"{error:.{digits}g}"))) - digits + 1
     first = floor(log10(max(abs(value), error)))
     exponent = 0 if first >= -4 and last <= 0 else first
     suffix = f"e{exponent:+03d}" if exponent else ""

@@ -1,19 +1,21 @@
 """The fit: from an analysis to a labelled result."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cnptools.engine.arrays import Floats
+from cnptools.engine.arrays import Floats, Mask
 from cnptools.engine.graph import Node
-from cnptools.errors import FitWarning, InvalidTypeError
+from cnptools.errors import FitWarning, InvalidTypeError, warn
 from cnptools.inference.covariance import FactoredCovariance
 from cnptools.inference.description import describe
+from cnptools.inference.minimiser import WORTH_COMPILING, Batch, Minimiser, Setting
 from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.result import FitResult, ResultParts
+from cnptools.inference.roles import starting_point
+from cnptools.inference.starts import Starts, StartsLike, overlaid
 from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
 from cnptools.model.slices import Placement
@@ -26,6 +28,7 @@ def fit(
     *,
     start: Mapping[str, Any] | None = None,
     fix: Mapping[str, Any] | None = None,
+    starts: StartsLike = None,
 ) -> FitResult:
     """Find the nearest minimum of the chi-square, and the errors there.
 
@@ -34,19 +37,37 @@ def fit(
         start: Other starting values, by parameter. The pulls keep their centres.
         fix: Values at which to hold parameters. Their pulls still count. An element
             that is given NaN stays free.
+        starts: Further points to start from, of which the lowest minimum is kept. Give a
+            grid, as a mapping from parameter to values, or a list of mappings like `start`.
 
     Returns:
         The result. If the fit fails it is not `valid`, and a `FitWarning` says why.
     """
     require_analysis(analysis, "fit")
-    starts, fixes = steering(analysis._problem, start, fix)
+    begin, fixes = steering(analysis._problem, start, fix)
     problem = analysis._problem_for(fixes)
-    outcomes = [
-        fit_batch(problem, starts, fixes, lanes, problem.inputs(lanes))
-        for lanes in problem.batches(problem.objective.lane_size)
-    ]
+    further, outcomes = Starts(problem, starts), []
+    for lanes in problem.batches(problem.objective.lane_size):
+        x, fixed = starting_point(problem, begin, fixes, lanes)
+        for own, lane in enumerate(lanes.tolist() if starts is not None else ()):
+            x[:, own] = _lowest(problem, lane, x[:, [own]], fixed[:, [own]], further)
+        outcomes.append(fit_batch(problem, x, fixed, lanes, problem.inputs(lanes)))
     _warn_of_failures(problem, outcomes)
     return FitResult(_parts(problem, outcomes))
+
+
+def _lowest(
+    problem: Problem, lane: int, x: Floats, fixed: Mask, starts: Starts
+) -> Floats:
+    """Where the best of one lane's fits from x and from the starts has ended."""
+    points = np.hstack([x, overlaid(x, starts.values(fixed)[0])])
+    setting, count = (
+        Setting(problem, lane, problem.inputs(np.array([lane]))),
+        points.shape[1],
+    )
+    minimiser = Minimiser(setting, x, fixed, compiles=count >= WORTH_COMPILING)
+    minima = minimiser.minimise(Batch(count), points)
+    return minima.x[: len(x), minima.rank.argmin()]
 
 
 def steering(
@@ -87,7 +108,7 @@ def _warn_of_failures(problem: Problem, outcomes: Sequence[Outcome]) -> None:
             names = listing(list(failed), problem.slices.name_of)
             share = f"{len(failed)} of {problem.slices.count}"
             text = f"{share} fits are not valid: {names}. The first:"
-        warnings.warn(f"{text} {next(iter(failed.values()))}", FitWarning, stacklevel=3)
+        warn(f"{text} {next(iter(failed.values()))}", FitWarning)
 
 
 def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:

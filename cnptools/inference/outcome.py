@@ -14,7 +14,7 @@ from cnptools.engine.graph import Evaluation, Node
 from cnptools.engine.solver import Status
 from cnptools.engine.terms import Data
 from cnptools.engine.uncertainty import Flaw, Uncertainty
-from cnptools.inference.roles import Roles, assign_roles, starting_point
+from cnptools.inference.roles import Roles, assign_roles
 from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
 from cnptools.spectra.labels import listing
@@ -71,12 +71,28 @@ class Verdict(IntEnum):
     BAD_DATA = 5
 
 
+def in_words(verdict: int) -> str:
+    return Verdict(verdict).name.lower().replace("_", " ")
+
+
+MEANINGS = ", ".join(f"{each.value} {in_words(each)}" for each in Verdict)
+
+
 class Fault(NamedTuple):
-    """Why a fit is not valid. If it is `UNDETERMINED`, the `culprits` say which variables."""
+    """Why a fit is not valid. If it is `UNDETERMINED`, the `culprits` say which variables.
+
+    It `is_impossible` if the prediction is defined, but could not have given the data.
+    """
 
     verdict: Verdict
     text: str
     culprits: Mask | None = None
+    is_impossible: bool = False
+
+    @property
+    def is_minimum(self) -> bool:
+        """Whether its chi-square can be used all the same."""
+        return self.verdict == Verdict.UNDETERMINED or self.is_impossible
 
 
 @dataclass(frozen=True)
@@ -130,15 +146,10 @@ class Outcome:
 
 
 def fit_batch(
-    problem: Problem,
-    start: Mapping[str, Floats],
-    fix: Mapping[str, Floats],
-    lanes: Indices,
-    data: Data,
+    problem: Problem, x: Floats, fixed: Mask, lanes: Indices, data: Data
 ) -> Outcome:
-    """Fit some lanes to their data, from values that are given by lane."""
+    """Fit some lanes to their data, from x, where the `fixed` variables stay."""
     variables, layout = problem.trace.variables, problem.layout
-    x, fixed = starting_point(problem, start, fix, lanes)
     objective = problem.objective
     while True:
         roles = assign_roles(problem, objective, fixed, lanes, data)
@@ -205,12 +216,17 @@ class _Judge:
         if status == Status.INVALID_START:
             if lane in self._covariance_flaws:
                 reason: str | None = self._covariance_flaws[lane].text
+                undefined = self._covariance_flaws[lane].fatal
             else:
                 reason = self.problem.undefined_bin(self.values, lane, nan_only=False)
+                undefined = bool(
+                    self.problem.undefined_bin(self.values, lane, nan_only=True)
+                )
             return Fault(
                 Verdict.NO_FINITE_CHI2,
                 f"No point with a finite chi-square was found: {reason or 'it overflows'}. "
                 "Check the prediction and the start, or leave the bin out with NaN data.",
+                is_impossible=not undefined,
             )
         fitted, unused = self.roles.fitted[:, lane], self.roles.unused[:, lane]
         culprits = self.uncertainty.culprits[: fitted.size, lane]

@@ -9,13 +9,12 @@ import xarray as xr
 
 from cnptools.errors import UnknownNameError
 from cnptools.inference.covariance import ParameterCovariance
-from cnptools.inference.display import Summary, summarise
+from cnptools.inference.display import Displayed, Summary, summarise
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import gathered, listing
 
 if TYPE_CHECKING:
     import hist
-    from rich.console import RenderableType
 
 _ONLY_BIN = "only_bin"
 
@@ -55,7 +54,7 @@ def _copied(name: str, doc: str) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult:
+class FitResult(Displayed):
     """A best fit with its errors. It is made by `fit` or `read_result`, and never changes.
 
     For separate fits along some dimensions, everything has those dimensions too, and
@@ -135,12 +134,3 @@ class FitResult:
 
     def _summary(self) -> Summary:
         return summarise(self._parts)
-
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
-
-    def __rich__(self) -> "RenderableType":
-        return self._summary().renderable()

@@ -1,6 +1,5 @@
 """Read ROOT histograms and matrices into a Dataset."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from cnptools.errors import (
     InvalidTypeError,
     InvalidValueError,
     UnknownNameError,
+    warn,
 )
 from cnptools.io.assembly import Piece, Stack, assemble
 from cnptools.io.patterns import Labels, Pattern, fill, find_files
@@ -186,7 +186,7 @@ def _collect_all(
         try:
             grid, dims = source.read(key, names)
         except InvalidValueError as error:
-            warnings.warn(f"Skipped: {error}", CnpWarning, stacklevel=4)
+            warn(f"Skipped: {error}", CnpWarning)
             skipped.append(f"{key}: {error}")
             continue
         stack = stacks.setdefault(key, request.new_stack(key, list(known)))

@@ -7,14 +7,13 @@ restore the dataset, in strict JSON: it has no NaN, so such numbers are strings.
 import json
 import math
 import re
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cnptools.errors import CnpWarning, FileError, InvalidTypeError
+from cnptools.errors import CnpWarning, FileError, InvalidTypeError, warn
 
 FORMAT = "cnptools.dataset"
 VERSION = 1
@@ -89,11 +88,10 @@ def encode_attrs(attrs: Mapping[Hashable, Any], owner: str) -> Json:
         try:
             encoded.update(_encode({name: value}, owner)["dict"])
         except InvalidTypeError:
-            warnings.warn(
+            warn(
                 f"The attribute {name!r} of {owner} is not written, because JSON "
                 "cannot hold it. Convert it to a string to keep it.",
                 CnpWarning,
-                stacklevel=2,
             )
     return encoded
 

@@ -29,9 +29,25 @@ class WithSlices:
     dataset: xr.Dataset
 
 
+@dataclass(frozen=True)
+class Beside:
+    """A dataset, and other objects for the same directory."""
+
+    dataset: xr.Dataset
+    others: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A line through the points of a dataset's two variables, for a TGraph."""
+
+    points: xr.Dataset
+
+
+_FOLDERS = (Mapping, WithSlices, Beside)
 Content: TypeAlias = (
-    "xr.Dataset | xr.DataArray | WithSlices"
-    " | Mapping[str, Content | bh.Histogram[Any] | str]"
+    "xr.Dataset | xr.DataArray | WithSlices | Beside"
+    " | Mapping[str, Content | Graph | bh.Histogram[Any] | str]"
 )
 # The objects of a directory by their keys. A dict among them is a directory.
 _Directory: TypeAlias = dict[str, Any]
@@ -51,7 +67,7 @@ def write_objects(path: PathLike, content: Content, *, overwrite: bool = False) 
         content = _as_dataset(
             content, "counts" if content.name is None else content.name
         )
-    if not isinstance(content, Mapping | WithSlices):
+    if not isinstance(content, _FOLDERS):
         raise InvalidTypeError(
             f"write_root cannot write a {type(content).__name__} by itself. Give it a "
             "Dataset, a DataArray, a result, or a mapping such as {'name': histogram}."
@@ -62,12 +78,17 @@ def write_objects(path: PathLike, content: Content, *, overwrite: bool = False) 
             _write(file, top)
 
 
-def _directory(content: Mapping[Any, Any] | WithSlices) -> _Directory:
+def _directory(content: Mapping[Any, Any] | WithSlices | Beside) -> _Directory:
+    if isinstance(content, Beside):
+        directory = _directory(content.dataset)
+        for key, item in _directory(content.others).items():
+            _insert(directory, [key], item)
+        return directory
     if isinstance(content, WithSlices):
         return _stored(content.dataset, RECORD_KEY, slices=True)
     if isinstance(content, xr.Dataset):
         return _stored(content, RECORD_KEY)
-    directory: _Directory = {}
+    directory = {}
     for name, item in content.items():
         *parents, key = split_name(name, directory=_needs_directory(item))
         try:
@@ -81,14 +102,21 @@ def _directory(content: Mapping[Any, Any] | WithSlices) -> _Directory:
 def _needs_directory(item: object) -> bool:
     if isinstance(item, xr.DataArray | bh.Histogram):
         return item.ndim > MAX_RANK
-    return isinstance(item, Mapping | WithSlices)
+    return isinstance(item, _FOLDERS)
 
 
 def _objects(key: str, item: object) -> _Directory:
     """What one item of a mapping adds to its directory."""
     if isinstance(item, str):
         return {key: valid_text(item)}
-    if isinstance(item, Mapping | WithSlices):
+    if isinstance(item, Graph):
+        (across, x), (up, y) = item.points.data_vars.items()
+        labels = {
+            "xAxisLabel": valid_text(str(across)),
+            "yAxisLabel": valid_text(str(up)),
+        }
+        return {key: uproot.as_TGraph({"x": x.values, "y": y.values}, key, **labels)}
+    if isinstance(item, _FOLDERS):
         return {key: _directory(item)}
     if isinstance(item, xr.DataArray):
         return _stored(_as_dataset(item, key), f"{key}.{RECORD_KEY}")

@@ -1,7 +1,6 @@
 """An analysis: a model, its data, and how the chi-square between them is built."""
 
 import copy
-import warnings
 from collections.abc import Iterator, KeysView, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,11 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnptools.engine.arrays import Floats
+from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import (
     CnpWarning,
     InvalidTypeError,
     InvalidValueError,
+    warn,
 )
 from cnptools.model.covariances import CovarianceRecord, with_added
 from cnptools.model.linearising import chosen_pulls
@@ -122,7 +122,7 @@ class Analysis:
             variance=variance,
             skip_empty=skip_empty,
         )
-        warn_of_escape(trace, stacklevel=3)
+        warn_of_escape(trace)
 
     def _build(
         self, trace: Trace, recorded: CovarianceRecord | None, **arguments: Any
@@ -150,16 +150,15 @@ class Analysis:
         )
         if recorded is None or recorded.names != names:
             recorded = CovarianceRecord(self.covariance, names, trace)
-            warn_of_escape(recorded.trace, stacklevel=4)
+            warn_of_escape(recorded.trace)
         self._problem = Problem(trace, recorded, construction)
         self._require_definite()
         for comparison in self._problem.comparisons:
             if bins := comparison.bins_with_skipped_nan():
-                warnings.warn(
+                warn(
                     f"A sum or mean in the prediction skips NaN, which affects {bins}. If "
                     "that is meant, say so with .fillna(0) before the sum.",
                     CnpWarning,
-                    stacklevel=3,
                 )
 
     def replace(self, **changes: Any) -> "Analysis":
@@ -258,6 +257,22 @@ class Analysis:
             return problem
         trace = problem.trace.with_free(free)
         return Problem(trace, problem.covariance.on(trace), problem.construction)
+
+    def _releasing(self, elements: Indices, lower: Mapping[int, float]) -> "Analysis":
+        """A copy in which some elements are free, and some have another lower bound."""
+        model, layout = self.model, self.model._layout
+        bounds, chosen = layout.lower.copy(), np.zeros_like(layout.free)
+        bounds[list(lower)], chosen[elements] = list(lower.values()), True
+        unchanged = layout.free[elements].all() and np.array_equal(bounds, layout.lower)
+        if self._problem.calls_user_code or not unchanged:
+            self._problem.require_unchanged()
+        if unchanged:
+            return self
+        parameters = {
+            name: model.parameters[name]._releasing(chosen[place], bounds[place])
+            for name, place in layout.places.items()
+        }
+        return self.replace(model=Model(model._function, **parameters))
 
     def __getstate__(self) -> dict[str, Any]:
         return self._arguments

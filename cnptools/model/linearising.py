@@ -1,6 +1,5 @@
 """Pulls as a covariance: the shift of each bin for one sigma of each pull."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,11 +9,11 @@ from scipy.sparse import block_diag, csc_array, csr_array
 from scipy.sparse.linalg import inv
 
 from cnptools.engine.arrays import Floats, Mask, entry_rows
-from cnptools.engine.derivatives import jacobian_at_start
+from cnptools.engine.derivatives import jacobian_at
 from cnptools.engine.graph import value_at_start
 from cnptools.engine.linear import diagonal
 from cnptools.engine.tracer import kept_apart
-from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError
+from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError, warn
 from cnptools.model.layout import Layout
 from cnptools.model.observed import Observed
 from cnptools.model.tracing import Trace
@@ -70,11 +69,10 @@ def linearised(
         free[layout.places[name]] = moving
     room = np.minimum(layout.upper - layout.centre, layout.centre - layout.lower)
     if tight := np.flatnonzero(free & (room < _BOUND_SIGMAS * layout.sigma)).tolist():
-        warnings.warn(
+        warn(
             f"A covariance has no bounds, so those of {listing(tight, layout.name_of)} are "
             f"lost, although they lie within {_BOUND_SIGMAS} σ. Keep that a pull.",
             CnpWarning,
-            stacklevel=4,
         )
     # So `at` may be the values of a whole fit.
     centre = np.where(free | ~layout.exists, layout.centre, centre)
@@ -85,7 +83,8 @@ def linearised(
     node = kept_apart(table)
     nominal: Floats = value_at_start(node)
     roots = [_root(layout, name, moving) for name, moving in chosen.items()]
-    shifts = csr_array(jacobian_at_start(node, trace.variables) @ block_diag(roots))
+    start = trace.layout.centre[trace.free, None]
+    shifts = csr_array(jacobian_at(node, trace.variables, start) @ block_diag(roots))
     rows, absent = entry_rows(shifts.indptr), np.isnan(nominal)
     values = np.where(absent[rows], 0.0, shifts.data)
     bins.refuse(

@@ -93,6 +93,13 @@ class Parameter:
         vars(other).update(_fixed=held)
         return other
 
+    def _releasing(self, elements: Mask, lower: Floats) -> "Parameter":
+        """A copy in which some elements are not fixed, and with other lower bounds."""
+        other, shape = copy.copy(self), self._fixed.shape
+        held = np.where(elements.reshape(shape), 0.0, self._fixed)
+        vars(other).update(_fixed=held, _lower=lower.reshape(shape))
+        return other
+
     def _labelled(self, values: Floats) -> xr.DataArray:
         return self.value.copy(data=values.copy())
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy.linalg import lapack
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import spsolve
 
 from cnptools.engine.arrays import EPSILON, Floats, Indices
 from cnptools.engine.linear import diagonal
@@ -60,6 +61,18 @@ def correlated_whitening(
             values.append(inverse_root[i, j])
     entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
     return csr_array(entries, shape=(centre.size,) * 2), widths.reshape(centre.shape)
+
+
+def root_of_pulls(whitening: Any, elements: Indices) -> csc_array:
+    """R with R Rᵀ the covariance of some elements, if the others stay at their centres."""
+    own = csc_array(whitening)[:, elements]
+    sigma = 1 / abs(own).sum(axis=0)
+    if own.nnz == elements.size == np.unique(own.indices).size:
+        return csc_array(diagonal(sigma))
+    # In units of each element's width, so that no scale can underflow.
+    scaled = csc_array(own * sigma)
+    root = spsolve(csc_array(scaled.T @ scaled), csc_array(scaled.T))
+    return csc_array(diagonal(sigma) @ csc_array(root.reshape(elements.size, -1)))
 
 
 def _blocks(covariance: Any, centre: xr.DataArray) -> tuple[Floats, Indices]:

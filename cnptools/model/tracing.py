@@ -2,7 +2,6 @@
 
 import copy
 import traceback
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +17,7 @@ from cnptools.engine.differences import Variables
 from cnptools.engine.graph import Constant, Datum, Evaluation, Input, Node
 from cnptools.engine.operations import EscapeError, Shaped
 from cnptools.engine.tracer import Traced, recorded
-from cnptools.errors import InvalidTypeError, InvalidValueError, TracingWarning
+from cnptools.errors import InvalidTypeError, InvalidValueError, TracingWarning, warn
 from cnptools.model.layout import Layout
 from cnptools.model.observed import OBSERVED, Observed, asks_for_data
 from cnptools.model.opaque import opaque
@@ -203,14 +202,13 @@ class Trace:
         return replayed
 
 
-def warn_of_escape(trace: Trace | None, stacklevel: int) -> None:
+def warn_of_escape(trace: Trace | None) -> None:
     if trace is not None and trace.recording.escape is not None:
-        warnings.warn(
+        warn(
             f"The {trace.what} cannot be traced: {trace.recording.escape}. It will be "
             "fitted by finite differences, which is much slower. To keep the rest "
             "exact, wrap that step in cnp.opaque.",
             TracingWarning,
-            stacklevel=stacklevel,
         )
 
 

@@ -43,6 +43,7 @@ class Checkpoint:
 
     def pieces(self) -> Iterator[Piece]:
         """The stored ranges. A damaged one is left out, and so computed again."""
+        self._end = self._first_piece
         with self._reporting_failure(), self._reading() as (stream, size):
             while True:
                 try:
@@ -112,7 +113,7 @@ class Checkpoint:
                     f"The checkpoint {self._path} is damaged where it describes its run. "
                     "Delete it to start afresh, or give another file."
                 ) from None
-        self._crc_start = zlib.crc32(body)
+        self._crc_start, self._first_piece = zlib.crc32(body), self._end
 
     def _check_first_line(self, line: bytes) -> None:
         if line == records.FIRST_LINE:

@@ -1,10 +1,13 @@
 """What a job is, and what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from numpy.typing import NDArray
+
+# The (first, stop) of some items, in rising order and without overlap.
+Ranges = Sequence[tuple[int, int]]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 
-from cnptools.running.job import Piece
+from cnptools.running.job import Piece, Ranges
 
 # The first few items may be cheaper than the rest, so their speed is trusted only so far.
 _LARGEST_GROWTH = 32
@@ -13,15 +13,15 @@ _SHORTEST_SHARE = 0.05
 
 
 class Pacer:
-    """Hands out the ranges of items 0 to `count` that are not among the `finished`."""
+    """Hands out the parts of the `wanted` ranges that are not among the `finished`."""
 
     def __init__(
         self,
-        count: int,
+        wanted: Ranges,
         finished: Iterable[tuple[int, int]],
         edge: Callable[[int], int],
     ) -> None:
-        self._gaps = deque(_gaps(count, finished))
+        self._gaps = deque(_gaps(wanted, finished))
         self._edge = edge
         self.left = sum(stop - first for first, stop in self._gaps)
         self._recent_items = 0.0
@@ -57,9 +57,15 @@ class Pacer:
         return max(1, int(min(size, self._largest_size)))
 
 
-def _gaps(count: int, finished: Iterable[tuple[int, int]]) -> Iterable[tuple[int, int]]:
-    reached = 0
-    for first, stop in sorted([*finished, (count, count)]):
-        if reached < min(first, count):
-            yield reached, min(first, count)
-        reached = max(reached, stop)
+def _gaps(
+    wanted: Ranges, finished: Iterable[tuple[int, int]]
+) -> Iterable[tuple[int, int]]:
+    known, covered = deque(sorted(finished)), 0
+    for first, end in wanted:
+        while known and known[0][0] < end:
+            begin, stop = known.popleft()
+            if max(first, covered) < begin:
+                yield max(first, covered), begin
+            covered = max(covered, stop)
+        if max(first, covered) < end:
+            yield max(first, covered), end

@@ -1,30 +1,35 @@
 """Gather pieces, in any order, into arrays that are allocated once."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cnptools.errors import InvalidValueError
-from cnptools.running.job import Piece, Rows
+from cnptools.running.job import Piece, Ranges, Rows
 
 
 class Results:
-    """The rows of items 0 to `count`, as far as they are known."""
+    """The rows of some ranges, end to end, as far as they are known."""
 
-    def __init__(self, count: int) -> None:
-        self._count = count
+    def __init__(self, wanted: Ranges) -> None:
+        self._firsts = [first for first, _ in wanted]
+        self._stops = [stop for _, stop in wanted]
+        self._places = [0, *accumulate(stop - first for first, stop in wanted)]
+        self.count = self._places[-1]
         self._arrays: dict[str, NDArray[Any]] | None = None
         self._notes: dict[int, str] = {}
 
     def add(self, piece: Piece) -> None:
-        """Copy the rows in. Those beyond the count are left out."""
+        """Copy the rows in. Those that are not wanted are left out."""
         arrays = piece.rows.arrays
         _check_rows(piece)
         if self._arrays is None:
             self._arrays = {
-                name: np.empty((self._count, *rows.shape[1:]), rows.dtype.name)
+                name: np.empty((self.count, *rows.shape[1:]), rows.dtype.name)
                 for name, rows in arrays.items()
             }
         if _layout(arrays) != _layout(self._arrays):
@@ -32,12 +37,22 @@ class Results:
                 f"The results changed from {_describe(self._arrays)} to {_describe(arrays)}. "
                 "If the former came from a checkpoint, give this run another file."
             )
-        for name, rows in arrays.items():
-            target = self._arrays[name][piece.first : piece.stop]
-            target[...] = rows[: len(target)]
-        for item, note in piece.rows.notes.items():
-            if item < self._count:
-                self._notes[item] = note
+        after, before = (
+            bisect_right(self._stops, piece.first),
+            bisect_left(self._firsts, piece.stop),
+        )
+        for own in range(after, before):
+            first, stop = (
+                max(self._firsts[own], piece.first),
+                min(self._stops[own], piece.stop),
+            )
+            place = self._places[own] + first - self._firsts[own]
+            for name, rows in arrays.items():
+                part = rows[first - piece.first : stop - piece.first]
+                self._arrays[name][place : place + len(part)] = part
+            self._notes |= {
+                i: n for i, n in piece.rows.notes.items() if first <= i < stop
+            }
 
     def rows(self) -> Rows:
         return Rows(self._arrays or {}, dict(sorted(self._notes.items())))

@@ -1,4 +1,4 @@
-"""Run all items of a job."""
+"""Run the items of a job."""
 
 import os
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, closing, suppress
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from cnptools.errors import CnpError, InvalidTypeError, InvalidValueError
 from cnptools.running.checkpoint import Checkpoint
 from cnptools.running.executors import check_placement, open_pool
 from cnptools.running.identity import Identity
-from cnptools.running.job import Job, Piece, Rows
+from cnptools.running.job import Job, Piece, Ranges, Rows
 from cnptools.running.pacing import Pacer
 from cnptools.running.pools import Pool
 from cnptools.running.progress import Progress
@@ -24,69 +25,90 @@ from cnptools.running.worker import perform
 _WAKE_SECONDS = 0.1
 
 
-def run(
-    job: Job,
-    count: int,
-    *,
-    noun: str = "toy",
-    executor: object = None,
-    workers: int | None = None,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    identity: Callable[[], Identity] | None = None,
-) -> Rows:
-    """The rows of items 0 to `count`, which do not depend on where or how they ran.
-
-    Parameters
-    ----------
-    noun
-        What an item is called in messages and in the bar.
-    executor
-        A `concurrent.futures.Executor` or a Dask `Client`, which is left open. By default
-        the cores of this machine are used.
-    workers
-        Without an executor, the most cores to use. With 1 the job runs in this thread.
-    progress
-        Whether to show a bar. By default only terminals and notebooks get one.
-    checkpoint
-        A file that keeps finished items, and from which they are taken if it exists.
-    identity
-        Returns what a checkpoint must share with this run. Strings must be equal, and
-        sequences of numbers equal to a relative 1e-9.
-    """
+def run(job: Job, count: int, *, noun: str = "toy", **options: Any) -> Rows:
+    """The rows of items 0 to `count`. The options are those of `Run`."""
     count = checked_count(count, noun)
-    check_placement(executor, workers)
-    wants_bar = _checked_progress(progress)
-    path = _checked_path(checkpoint)
+    with closing(Run(job, noun=noun, **options)) as running:
+        return running.rows([(0, count)])
 
-    results = Results(count)
-    with ExitStack() as stack:
-        file = None
-        finished = []
-        if path is not None:
-            file = Checkpoint(path, identity() if identity else {})
-            stack.callback(file.close)
-            for piece in file.pieces():
-                results.add(piece)
-                finished.append((piece.first, piece.stop))
-        pacer = Pacer(count, finished, job.edge)
-        bar = stack.enter_context(
-            closing(Progress(count, count - pacer.left, noun, wants_bar))
+
+class Run:
+    """Computes rows, which do not depend on where or how they ran, until it is closed.
+
+    Args:
+        noun: What an item is called in messages and in the bar.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, which is left open.
+            By default the cores of this machine are used.
+        workers: Without an executor, the most cores to use. With 1 the job runs in this
+            thread.
+        progress: Whether to show a bar. By default only terminals and notebooks get one.
+        checkpoint: A file that keeps finished items, and from which they are taken.
+        identity: Returns what a checkpoint must share with this run. Strings must be
+            equal, and sequences of numbers equal to a relative 1e-9.
+        foreseen: How many items may be asked for in all, if that is done in rounds.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        *,
+        noun: str = "toy",
+        executor: object = None,
+        workers: int | None = None,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        identity: Callable[[], Identity] | None = None,
+        foreseen: int = 0,
+    ) -> None:
+        check_placement(executor, workers)
+        self._job, self._noun, self._foreseen = job, noun, foreseen
+        self._placement = executor, workers
+        self._wants_bar, self._path = (
+            _checked_progress(progress),
+            _checked_path(checkpoint),
         )
-        if count == 0:
-            results.add(perform(job, 0, 0))  # For the names and shapes of the arrays.
-        elif pacer.left:
-            pool = stack.enter_context(
-                closing(open_pool(job, pacer.left, executor, workers))
+        self._opened = ExitStack()
+        self._pool: Pool | None = None
+        self._file: Checkpoint | None = None
+        if self._path is not None:
+            self._file = Checkpoint(self._path, identity() if identity else {})
+            self._opened.callback(self._file.close)
+
+    def rows(self, wanted: Ranges) -> Rows:
+        results, finished = Results(wanted), []
+        for piece in () if self._file is None else self._file.pieces():
+            results.add(piece)
+            finished.append((piece.first, piece.stop))
+        count, pacer = results.count, Pacer(wanted, finished, self._job.edge)
+        with closing(
+            Progress(count, count - pacer.left, self._noun, self._wants_bar)
+        ) as bar:
+            if count == 0:
+                results.add(
+                    perform(self._job, 0, 0)
+                )  # For the arrays' names and shapes.
+            elif pacer.left:
+                loop = _Loop(
+                    count, pacer, self._open(pacer.left), results, self._file, bar
+                )
+                try:
+                    loop.finish()
+                except BaseException as error:
+                    loop.salvage()
+                    _explain(error, loop.done, f"{count:,} {self._noun}s", self._path)
+                    raise
+        return results.rows()
+
+    def _open(self, items: int) -> Pool:
+        if self._pool is None:
+            self._pool = open_pool(
+                self._job, max(items, self._foreseen), *self._placement
             )
-            loop = _Loop(count, pacer, pool, results, file, bar)
-            try:
-                loop.finish()
-            except BaseException as error:
-                loop.salvage()
-                _explain(error, loop.done, f"{count:,} {noun}s", path)
-                raise
-    return results.rows()
+            self._opened.callback(self._pool.close)
+        return self._pool
+
+    def close(self) -> None:
+        self._opened.close()
 
 
 class _Loop:

@@ -229,7 +229,8 @@ def test_it_finds_the_general_solvers_minimum_by_itself(name):
     start, box = with_latent(objective, variables.node.start[:, None], bounds)
     solver = problem.compiled(0, list(toys))
     task = solver.prepare(start, box, np.arange(objective.size))
-    x, value = solver.minimise(task, toys, lanes)
+    x, value, arrived = solver.minimise(task, toys, lanes)
+    assert arrived.all()
 
     same = np.zeros(lanes, dtype=int)
     data = problem.inputs(same) | toys

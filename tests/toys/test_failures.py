@@ -136,7 +136,7 @@ def test_bad_stacks(stack, words):
 
 def test_names_that_toys_need_are_refused():
     model = Model(lambda status: status * SHAPE, status=Parameter(1.0))
-    with pytest.raises(cnp.CnpError, match="Toys use 'status'"):
+    with pytest.raises(cnp.CnpError, match="uses 'status'"):
         cnp.fit_toys(Analysis(model, SHAPE), 1, seed=1)
 
 

@@ -68,7 +68,7 @@ def test_predicting_and_linearising_need_the_data():
     xr.testing.assert_equal(model.predict(observed=DATA).counts, rescaled(0, DATA))
     with pytest.raises(cnp.CnpError, match=r"predict\(observed=data\)"):
         model.predict()
-    with pytest.raises(cnp.CnpError, match="at={'observed': data}"):
+    with pytest.raises(cnp.CnpError, match=r"at={'observed': data}"):
         Covariance.from_pulls(model)
     linearised = Analysis(model, DATA, covariance=of_data).linearised()
     matrix = of_data(DATA) + Covariance.from_pulls(model, at={"observed": DATA})

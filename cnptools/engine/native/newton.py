@@ -91,7 +91,8 @@ def accept(
 ) -> None:
     """Take or refuse the trial point, and hold the variables that belong on a bound.
 
-    Those are the ones that a Newton step of their own would take across it.
+    Those are the ones that a Newton step of their own would take across it. A variable
+    whose bounds are NaN is held where it is.
     """
     value, best, running = totals[0], state[State.BEST], state[State.RUNNING].truth()
     for row, kept in enumerate((State.SCALE, State.ROUNDING), start=1):
@@ -104,7 +105,7 @@ def accept(
         x, slope, bend = trial[j], gradient[j], matrix[starts[j]]
         gap = x - (slope > 0.0).choose(lower[j], upper[j])
         pressed = (abs(slope) >= abs(bend * gap)) & slope.differs(0.0)
-        held = pressed | lower[j].equals(upper[j])
+        held = pressed | ~(lower[j] < upper[j])
         gain.value += pressed.choose(slope * gap, 0.0)
         base[j] = accepted.choose(x, base[j])
         step[j] = accepted.choose(pressed.choose(_OVERSHOOT * gap, 0.0), step[j])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Indices, filled, row_entries
+from cnptools.engine.arrays import Floats, Indices, Mask, filled, row_entries
 from cnptools.engine.graph import Input, Node
 from cnptools.engine.native import factors, newton
 from cnptools.engine.native.emitter import WIDTH
@@ -27,6 +27,7 @@ _DENSE_TAIL = 24
 _WORK_FOR_REGROUPING = 150
 _LITTLE_WORK = 10_000
 _FEW_LANES = WIDTH - 1
+_FIRST_VARIABLE = len(State) + 1
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,8 @@ class CompiledSolver:
             )
         else:
             program.call(fill, self._state, slots[base] - self._state, Given("memory"))
+            starts = Given("own variables"), Given("own starts")
+            program.call(newton.load, slots[graph.x], *starts, counters)
         program.compute(schedule.steps[Phase.PER_FIT])
         iteration = program.place
         given = (
@@ -102,6 +105,11 @@ class CompiledSolver:
         program.call(newton.store, *results, counters, jump=self._start)
         program.stop()
         program.link()
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether part of the curvature is that of the shared data, and not each lane's."""
+        return self._graph.curvature.is_approximate
 
     def _add_step(self, memory: Sequence[Node], iteration: int) -> None:
         program, structure, graph = self._program, self._structure, self._graph
@@ -155,7 +163,11 @@ class CompiledSolver:
         """What lanes share: a start and a box, which have one, and the variables to return."""
         structure, graph = self._structure, self._graph
         order = structure.order
-        given = {"lower": box.lower[order, 0], "upper": box.upper[order, 0]}
+        held = np.where(box.lower == box.upper, np.nan, 0.0)
+        given = {
+            "lower": (box.lower + held)[order, 0],
+            "upper": (box.upper + held)[order, 0],
+        }
         if graph.curvature.is_approximate:
             with np.errstate(all="ignore"):
                 steady = graph.curvature.steady_part(start, self._data)
@@ -163,19 +175,40 @@ class CompiledSolver:
         return Task(
             given,
             np.concatenate([newton.first_state(), [0.0], start[order, 0]]),
-            np.append(len(State) + 1 + structure.rank[wanted], State.MINIMUM),
+            np.append(
+                _FIRST_VARIABLE + structure.rank[wanted], [State.BEST, State.MINIMUM]
+            ),
         )
 
-    def minimise(self, task: Task, data: Data, lanes: int) -> tuple[Floats, Floats]:
-        """The wanted variables at each minimum, and its value, or infinity if given up."""
-        inputs = {node: filled(data[node], node.size, lanes) for node in self._varying}
-        if not self._regroups:
-            shared = {**task.given, "memory": task.memory, "few": 0}
-            results = self._run(inputs, shared, task.rows, lanes)
-            return results[:-1], results[-1]
-        memory = np.zeros((self._remembered, lanes))
+    def minimise(
+        self, task: Task, data: Data, lanes: int, starts: Floats | None = None
+    ) -> tuple[Floats, Floats, Mask]:
+        """The wanted variables, the value, and whether each lane arrived at a minimum.
+
+        One that was given up has the lowest value that it met. Lanes may have their own
+        `starts`, also for the variables that the box holds.
+        """
+        inputs: dict[Any, Floats] = {
+            node: filled(data[node], node.size, lanes) for node in self._varying
+        }
+        own = np.zeros((0, lanes)) if starts is None else starts[self._structure.order]
+        own = np.ascontiguousarray(own)
+        if self._regroups:
+            results = self._regrouped(task, inputs, own)
+        else:
+            shared = {"memory": task.memory, "few": 0, "own variables": len(own)}
+            inputs["own starts"] = own
+            results = self._run(inputs, {**task.given, **shared}, task.rows, lanes)
+        arrived = results[-1] < np.inf
+        return results[:-2], np.where(arrived, results[-1], results[-2]), arrived
+
+    def _regrouped(
+        self, task: Task, inputs: Mapping[Any, Floats], own: Floats
+    ) -> Floats:
+        memory = np.zeros((self._remembered, own.shape[1]))
         memory[: task.memory.size] = task.memory[:, None]
-        by_lane: dict[Any, Floats] = {**inputs, "memory": memory}
+        memory[_FIRST_VARIABLE : _FIRST_VARIABLE + len(own)] = own
+        by_lane = {**inputs, "memory": memory}
         while (running := np.flatnonzero(memory[State.RUNNING])).size:
             memory[:, running] = self._run(
                 {key: values.take(running, 1) for key, values in by_lane.items()},
@@ -183,7 +216,7 @@ class CompiledSolver:
                 np.arange(self._remembered),
                 running.size,
             )
-        return memory[task.rows[:-1]], memory[State.MINIMUM]
+        return memory[task.rows]
 
     def _run(
         self,
@@ -195,6 +228,8 @@ class CompiledSolver:
         """Run over all tiles, and return some rows of what each lane remembers."""
         tiles = -(-lanes // WIDTH)
         results = np.empty((rows.size, tiles * WIDTH))
+        if not tiles:  # The machine code only counts them after the first.
+            return results
         self._program.run(
             self._start,
             {

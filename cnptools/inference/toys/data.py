@@ -1,13 +1,12 @@
 """The toys themselves, and the data without any fluctuation."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cnptools.errors import CnpWarning
+from cnptools.errors import CnpWarning, warn
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.toys.drawing import Draws, Recipe, Truth
 from cnptools.inference.toys.results import along, numbered, require_free_names
@@ -42,15 +41,14 @@ def draw_toys(
     for channel in analysis._problem.construction.channels:
         arrays[channel.name].values[list(sample.undrawn)] = np.nan
         arrays[channel.name] = arrays[channel.name].transpose(
-            TOY, *channel.observed.dims
+            TOY, ..., *channel.observed.dims
         )
     if sample.undrawn:
         first = min(sample.undrawn)
-        warnings.warn(
+        warn(
             f"{len(sample.undrawn):,} of {count:,} toys could not be drawn, and are NaN. "
             f"The first is toy {first}: {sample.undrawn[first]}",
             CnpWarning,
-            stacklevel=2,
         )
     return gathered(arrays)
 
@@ -71,8 +69,14 @@ def asimov(analysis: Analysis, *, truth: Mapping[str, Any] | None = None) -> Any
     for each in true.problem.comparisons:
         parts = [true.expected(each, values, lane) for lane, values in enumerate(lanes)]
         observed = each.channel.observed
-        expected = each.placement.labelled(np.array(parts)).transpose(*observed.dims)
-        arrays[each.channel.name] = with_data(observed, expected.values)
+        expected = each.placement.labelled(np.array(parts)).transpose(
+            ..., *observed.dims
+        )
+        by_fit = expected.values.reshape(-1, *observed.shape)
+        # A variable that separate fits share gains their dimensions only if it must.
+        if np.array_equal(by_fit, by_fit[:1].repeat(len(by_fit), 0), equal_nan=True):
+            expected = with_data(observed, by_fit[0])
+        arrays[each.channel.name] = expected.rename(observed.name)
     data = analysis.data
     if isinstance(data, xr.Dataset):
         return data.assign(arrays)

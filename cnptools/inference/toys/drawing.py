@@ -14,9 +14,15 @@ from cnptools.engine.sampling.poisson import PoissonTable, draw_poisson
 from cnptools.engine.sampling.streams import Stream
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.inference.toys.expectation import (
+    data_columns,
+    drawn_elements,
+    expected_sample,
+    pull_columns,
+)
 from cnptools.inference.toys.fingerprints import Fingerprints, of_numbers, of_problem
 from cnptools.inference.toys.pulls import PullDraws
-from cnptools.inference.toys.samples import Column, Sample, centre_name, true_name
+from cnptools.inference.toys.samples import Sample, centre_name, true_name
 from cnptools.model.analysis import Analysis
 from cnptools.model.comparison import Comparison
 from cnptools.spectra.labels import listing, refuse
@@ -37,16 +43,20 @@ class Recipe:
     nuisances: str
 
     def __post_init__(self) -> None:
-        if isinstance(self.seed, bool) or not isinstance(self.seed, Integral):
-            raise InvalidTypeError(
-                f"The seed is a {type(self.seed).__name__}. Give an integer, such as seed=1."
-            )
-        if self.seed < 0:
-            raise InvalidValueError(f"The seed is {self.seed}. Give 0 or more.")
-        if not isinstance(self.nuisances, str) or self.nuisances not in NUISANCES:
-            raise InvalidValueError(
-                f"nuisances is {self.nuisances!r}. Choose one of {listing(NUISANCES, repr)}."
-            )
+        check_randomness(self.seed, self.nuisances)
+
+
+def check_randomness(seed: Any, nuisances: Any) -> None:
+    if isinstance(seed, bool) or not isinstance(seed, Integral):
+        raise InvalidTypeError(
+            f"The seed is a {type(seed).__name__}. Give an integer, such as seed=1."
+        )
+    if int(seed) < 0:
+        raise InvalidValueError(f"The seed is {seed}. Give 0 or more.")
+    if not isinstance(nuisances, str) or nuisances not in NUISANCES:
+        raise InvalidValueError(
+            f"nuisances is {nuisances!r}. Choose one of {listing(NUISANCES, repr)}."
+        )
 
 
 class Truth:
@@ -91,31 +101,12 @@ class Draws:
         self.recipe = recipe
         self.truth = Truth(recipe.analysis, recipe.truth)
         problem = self.truth.problem
-        self.columns = {
-            each.channel.name: Column(
-                each.placement.labels,
-                ~each.used.ravel(),
-                not each.channel.statistic.counts,
-            )
-            for each in problem.comparisons
-        }
-        layout = recipe.analysis._problem.layout
-        drawn = problem.by_lane(layout.free & layout.pulled)
-        self.pulled = [
-            name
-            for name, own in drawn.items()
-            if own.any() and recipe.nuisances != "fixed"
-        ]
+        self.columns = data_columns(problem)
         self.named = true_name if recipe.nuisances == "prior" else centre_name
-        for name in self.pulled:
-            if self.named(name) in (*problem.construction.data, *layout.parameters):
-                raise InvalidValueError(
-                    f"Toys use the name {self.named(name)!r} for what they draw for "
-                    f"{name!r}. Give that variable or parameter another name."
-                )
-            self.columns[self.named(name)] = Column(
-                problem.placements[name].labels, ~drawn[name].ravel()
-            )
+        self.pulled: list[str] = []
+        if recipe.nuisances != "fixed":
+            self.pulled = list(drawn_elements(problem))
+            self.columns |= pull_columns(problem, self.named)
         self._lanes = [_LaneDraws(self, lane) for lane in range(problem.slices.count)]
 
     def draw(self, first: int, count: int) -> Sample:
@@ -127,6 +118,11 @@ class Draws:
             {n: np.concatenate([s.arrays[n] for s in samples]) for n in self.columns},
             {toy: reason for each in samples for toy, reason in each.undrawn.items()},
         )
+
+    def typical(self) -> Sample:
+        problem, lanes = self.truth.problem, np.arange(len(self._lanes))[:, None]
+        points = [problem.point(self.truth.given, lane) for lane in lanes]
+        return expected_sample(problem, points)
 
     def fingerprints(self) -> Fingerprints:
         own = self.recipe.analysis._problem

@@ -1,6 +1,7 @@
 """Turning toys into the inputs of a problem, matched by label."""
 
-from collections.abc import Mapping
+import threading
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,10 +11,13 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.graph import Node
 from cnptools.errors import InvalidValueError
+from cnptools.inference.minimiser import Batch, Setting
 from cnptools.inference.outcome import NO_BINS
 from cnptools.inference.toys.samples import Column, Sample, centre_name
+from cnptools.model.analysis import Analysis
 from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
+from cnptools.model.tracing import warn_of_escape
 from cnptools.spectra.axes import variance_name
 from cnptools.spectra.labels import listing, positions_in, spread_over
 from cnptools.stats.channels import used_bins
@@ -41,8 +45,17 @@ class _Route:
         return whole
 
 
+def problem_for_toys(own: Problem, columns: Mapping[str, Column]) -> Problem:
+    centres = any(centre_name(name) in columns for name in own.pulls)
+    problem = own.for_toys(columns, centres=centres)
+    for before, trace in zip(own.traces, problem.traces, strict=True):
+        if before.recording.escape is None:
+            warn_of_escape(trace)
+    return problem
+
+
 class Feed:
-    """For one lane of a problem. `base` has its own inputs, of which toys replace `nodes`."""
+    """For one lane of a problem."""
 
     def __init__(
         self,
@@ -50,9 +63,10 @@ class Feed:
         lane: int,
         columns: Mapping[str, Column],
         skip_empty: bool,
+        lock: threading.RLock,
     ) -> None:
-        self._columns, self._skip_empty = columns, skip_empty
-        self.base = problem.inputs(np.array([lane]))
+        self.problem, self._columns, self._skip_empty = problem, columns, skip_empty
+        self._base = problem.inputs(np.array([lane]))
         self._routes: dict[Node, list[_Route]] = {}
         # The channels whose bins differ between toys, and those that may be refused.
         self._patchy: list[Comparison] = []
@@ -62,13 +76,13 @@ class Feed:
         for name, node in problem.trace.observed.nodes.items():
             array = problem.trace.observed.arrays[name]
             present = np.flatnonzero(~np.isnan(array.values))
-            self.base[node] = node.values
+            self._base[node] = node.values
             self._routes[node] = [
                 _Route(name, self._rows(name, array)[present], present)
             ]
         self._centres = problem.trace.centres
         if self._centres is not None:
-            self.base[self._centres], self._routes[self._centres] = (
+            self._base[self._centres], self._routes[self._centres] = (
                 self._centres.values,
                 [],
             )
@@ -87,13 +101,23 @@ class Feed:
                     )
                 )
         self._used = [each.record.used for each in problem.comparisons]
-        self._is_empty = not any(self.base[node].any() for node in self._used)
-        self.nodes = [*self._routes, *(each.record.used for each in self._patchy)]
+        self._is_empty = not any(self._base[node].any() for node in self._used)
+        varying = [*self._routes, *(each.record.used for each in self._patchy)]
+        self.setting = Setting(problem, lane, self._base, varying, lock)
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, columns: Mapping[str, Column], lock: threading.RLock
+    ) -> "Feed":
+        """For an analysis that is one fit."""
+        problem = problem_for_toys(analysis._problem, columns)
+        return cls(problem, 0, columns, analysis.skip_empty, lock)
 
     def _rows(self, name: str, like: xr.DataArray) -> Indices:
         """For each element of an array, its row in the toys."""
         labels = self._columns[name].labels
-        if set(labels.dims) != set(like.dims):
+        shared = set(self.problem.slices.dims) & set(like.dims)
+        if set(labels.dims) | shared != set(like.dims):
             raise InvalidValueError(
                 f"Each toy's {name!r} has the dimensions {listing(labels.dims)}, but in the "
                 f"analysis it has {listing(like.dims)}. Make the two agree."
@@ -114,7 +138,7 @@ class Feed:
             )
         used = comparison.used[lane]
         for node, key in ((record.given, variance_name(name)), (record.observed, name)):
-            if key in self._columns and node in self.base:
+            if key in self._columns and node in self._base:
                 rows = self._rows(key, placement.labels).reshape(placement.own.shape)[
                     lane
                 ]
@@ -129,11 +153,10 @@ class Feed:
         ):
             self._checked.append(comparison)
 
-    def inputs(self, sample: Sample) -> tuple[dict[Node, Floats], dict[int, str]]:
-        """The values of the `nodes`, and why some toys cannot be fitted at all."""
+    def batch(self, sample: Sample, edges: Sequence[int] = ()) -> Batch:
         inputs = {}
         for node, (first, *others) in self._routes.items():
-            inputs[node] = values = first.into(self.base[node], sample)
+            inputs[node] = values = first.into(self._base[node], sample)
             for route in others:
                 values[route.places] = sample.arrays[route.name][route.rows]
         if self._centres is not None:
@@ -141,18 +164,18 @@ class Feed:
             inputs[self._centres] = np.where(
                 np.isnan(centres), self._centres.values, centres
             )
-        data = self.base | inputs
+        data = self._base | inputs
         for each in self._patchy:
             record = each.record
             observed, given = inputs[record.observed], data.get(record.given)
             used = used_bins(each.channel.statistic, observed, given, self._skip_empty)
-            used &= self.base[record.used] != 0
+            used &= self._base[record.used] != 0
             inputs[record.used] = used.astype(np.float64)
             for node in {record.observed, record.given} & inputs.keys():
                 inputs[node] = np.where(used, inputs[node], 1.0)
         refused = dict(sample.undrawn)
         if self._patchy or self._is_empty:
-            bins = sum(inputs.get(n, self.base[n]).sum(axis=0) for n in self._used)
+            bins = sum(inputs.get(n, self._base[n]).sum(axis=0) for n in self._used)
             empty = np.flatnonzero(np.broadcast_to(bins, sample.count) == 0).tolist()
             refused = dict.fromkeys(empty, NO_BINS) | refused
         for each in self._checked:
@@ -166,4 +189,4 @@ class Feed:
             for toy in np.flatnonzero(wrong.any(axis=0)).tolist():
                 name = record.name_of(int(wrong[:, toy].argmax()))
                 refused.setdefault(toy, f"{name} {complaint}.")
-        return inputs, refused
+        return Batch(sample.count, inputs, edges, refused)

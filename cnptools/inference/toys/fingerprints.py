@@ -12,6 +12,8 @@ import numpy as np
 import xarray as xr
 
 from cnptools.engine.arrays import Floats
+from cnptools.inference.elements import Grid
+from cnptools.inference.starts import Starts, StartsLike
 from cnptools.model.problem import Problem
 from cnptools.spectra.labels import labels_of
 from cnptools.stats.channels import Channel
@@ -51,18 +53,21 @@ def _of_labels(arrays: Mapping[str, xr.DataArray]) -> str:
     return sha256(repr(list(map(str, parts))).encode()).hexdigest()
 
 
-def _of_statistic(channel: Channel) -> list[float]:
+def _of_statistics(channels: Sequence[Channel]) -> Fingerprints:
     observed, expected = np.meshgrid([0.0, 1.0, 7.0, 900.0], [0.3, 5.0, 1000.0])
     with np.errstate(all="ignore"):
-        return of_numbers(channel.terms(observed, expected, expected, 1.0))
+        terms = [each.terms(observed, expected, expected, 1.0) for each in channels]
+    return {
+        "statistic": ", ".join(each.statistic.name for each in channels),
+        "the statistic's formula": [n for each in terms for n in of_numbers(each)],
+    }
 
 
 def of_problem(problem: Problem) -> Fingerprints:
     layout, construction = problem.layout, problem.construction
     channels = construction.channels
     found: dict[str, str | Sequence[float]] = {
-        "statistic": ", ".join(each.statistic.name for each in channels),
-        "the statistic's formula": [n for c in channels for n in _of_statistic(c)],
+        **_of_statistics(channels),
         "the data's labels": _of_labels({c.name: c.observed for c in channels}),
         "parameters": ", ".join(layout.parameters),
         "the parameters' labels": _of_labels(
@@ -86,6 +91,29 @@ def of_problem(problem: Problem) -> Fingerprints:
             arrays.append(abs(parameter._whitening) @ _weights(parameter.value.size))
         found[f"the parameter {name!r}"] = [n for a in arrays for n in of_numbers(a)]
     return found | _of_functions(problem)
+
+
+def of_statistics(problems: Sequence[Problem]) -> Fingerprints:
+    """For problems that differ from the first in their statistics alone."""
+    found: dict[str, str | Sequence[float]] = {}
+    for place, problem in enumerate(problems[1:], start=2):
+        own = _of_statistics(problem.construction.channels)
+        found |= {f"{key} {place}": each for key, each in own.items()}
+    return found
+
+
+def of_grid(grid: Grid) -> Fingerprints:
+    return {
+        f"the grid of {name!r}": of_numbers(each) for name, each in grid.axes.items()
+    } | {"the grid's order": ", ".join(grid.axes)}
+
+
+def of_starts(problem: Problem, starts: StartsLike) -> Fingerprints:
+    if starts is None:
+        return {}
+    nothing = np.zeros((problem.trace.elements.size, 1), dtype=bool)
+    values, shape = Starts(problem, starts).values(nothing)
+    return {"starts": [*(shape or ()), *of_numbers(values)]}
 
 
 def _of_functions(problem: Problem) -> dict[str, list[float]]:

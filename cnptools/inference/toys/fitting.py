@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError, warn
+from cnptools.inference.elements import checked_flag, kept_names
 from cnptools.inference.fitting import require_analysis
+from cnptools.inference.starts import StartsLike
 from cnptools.inference.toys.drawing import Recipe
+from cnptools.inference.toys.expectation import drawn_elements
 from cnptools.inference.toys.job import Study, ToyJob
 from cnptools.inference.toys.results import (
     STATISTIC,
@@ -18,8 +21,9 @@ from cnptools.inference.toys.results import (
     numbered,
     require_free_names,
 )
-from cnptools.inference.toys.samples import Stack
+from cnptools.inference.toys.samples import Stack, centre_name
 from cnptools.model.analysis import Analysis
+from cnptools.model.problem import Problem
 from cnptools.running.run import checked_count, run
 from cnptools.spectra.labels import listing
 from cnptools.stats.builtin import resolve
@@ -44,6 +48,7 @@ def fit_toys(
     statistics: _Statistics = None,
     start: _Values = None,
     fix: _Values = None,
+    starts: StartsLike = None,
     errors: bool = False,
     workers: int | None = None,
     progress: bool | None = None,
@@ -65,6 +70,7 @@ def fit_toys(
         statistics: Fit each toy with each of these, along a dimension `statistic`.
         start: As for `fit`. By default the fits start at the truth.
         fix: As for `fit`.
+        starts: As for `fit`. Of a grid, each toy is fitted from its four deepest points.
         errors: Also return `<name>_error` for each kept parameter, which is slower.
         workers: The most cores to use, by default all.
         progress: Whether to show a bar. By default terminals and notebooks get one.
@@ -79,11 +85,12 @@ def fit_toys(
     toys = Recipe(origin, seed, truth, nuisances)
     return _fitted(
         Study(
-            _analyses(analysis, statistics),
+            with_statistics(analysis, statistics),
             toys,
             start,
             fix,
-            _kept(analysis, keep),
+            starts,
+            kept_names(analysis._problem, keep),
             errors,
         ),
         numbered(checked_count(n, "toy")),
@@ -107,6 +114,7 @@ def fit_stack(
     statistics: _Statistics = None,
     start: _Values = None,
     fix: _Values = None,
+    starts: StartsLike = None,
     errors: bool = False,
     workers: int | None = None,
     progress: bool | None = None,
@@ -122,11 +130,12 @@ def fit_stack(
     stack = Stack(toys, analysis._problem)
     return _fitted(
         Study(
-            _analyses(analysis, statistics),
+            with_statistics(analysis, statistics),
             stack,
             start,
             fix,
-            _kept(analysis, keep),
+            starts,
+            kept_names(analysis._problem, keep),
             errors,
         ),
         stack.labels,
@@ -146,8 +155,7 @@ def _fitted(
     statistics: _Statistics,
     placement: Mapping[str, Any],
 ) -> xr.Dataset:
-    if not isinstance(study.errors, bool | np.bool_):
-        raise InvalidTypeError(f"errors is {study.errors!r}. Give True or False.")
+    checked_flag(study.errors, "errors")
     problem, leading = study.analyses[0]._problem, [toys]
     if statistics is not None:
         names = [resolve(each).name for each in statistics]
@@ -158,12 +166,25 @@ def _fitted(
         added_names(study.keep, study.errors, statistics is not None),
     )
     job = ToyJob(study)
+    _warn_of_idle_centres(job.source.columns, problem)
     rows = run(job, toys.size, identity=job.identity, **placement)
     truths = {name: job.source.columns[name].labels for name in job.truths}
     return fitted_toys(rows, problem, study.keep, leading, truths)
 
 
-def _analyses(analysis: Analysis, statistics: _Statistics) -> list[Analysis]:
+def _warn_of_idle_centres(columns: Iterable[str], problem: Problem) -> None:
+    """Frequentist toys carry a systematic effect in its centres alone."""
+    known = {*problem.construction.data, *map(centre_name, drawn_elements(problem))}
+    if idle := [n for n in columns if n.endswith(centre_name("")) and n not in known]:
+        warn(
+            f"The toys have {listing(idle, repr)}, but the fit has no such free pull, so "
+            "that uncertainty does not vary. To put it into the data, draw with "
+            "nuisances='prior'. To leave it out, draw with 'fixed'.",
+            CnpWarning,
+        )
+
+
+def with_statistics(analysis: Analysis, statistics: _Statistics) -> list[Analysis]:
     if statistics is None:
         return [analysis]
     if not isinstance(statistics, list | tuple) or not statistics:
@@ -176,17 +197,3 @@ def _analyses(analysis: Analysis, statistics: _Statistics) -> list[Analysis]:
             f"The statistics {listing(names, repr)} must have different names."
         )
     return [analysis.replace(statistic=each) for each in statistics]
-
-
-def _kept(analysis: Analysis, keep: str | Iterable[str] | None) -> list[str]:
-    layout = analysis._problem.layout
-    if keep is None:
-        summed = set(analysis._problem.slices.dims)
-        return [n for n, p in layout.parameters.items() if set(p.value.dims) <= summed]
-    names = (
-        [keep]
-        if isinstance(keep, str) or not isinstance(keep, Iterable)
-        else list(keep)
-    )
-    layout.check_names(dict.fromkeys(map(str, names)), "`keep`")
-    return list(dict.fromkeys(map(str, names)))

@@ -1,13 +1,12 @@
 """Drawing from the pull terms of a parameter."""
 
 import numpy as np
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import spsolve
 
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.sampling.streams import Stream
 from cnptools.errors import InvalidValueError
 from cnptools.model.layout import Layout
+from cnptools.model.pulls import root_of_pulls
 
 _MOST_ATTEMPTS = 1000
 
@@ -29,25 +28,16 @@ class PullDraws:
             layout.lower[self.elements, None],
             layout.upper[self.elements, None],
         )
-        whitening = csc_array(layout.parameters[name]._whitening)[:, elements[self.own]]
-        self._independent = (
-            whitening.nnz == self.own.size == np.unique(whitening.indices).size
-        )
-        self._sigma = 1 / abs(whitening).sum(axis=0)[:, None]
-        if not self._independent:
-            # In units of each element's width, so that no scale can underflow.
-            scaled = csc_array(whitening * self._sigma.T)
-            self._root = csc_array(
-                spsolve(csc_array(scaled.T @ scaled), csc_array(scaled.T))
-            )
+        whitening = layout.parameters[name]._whitening
+        self._root = root_of_pulls(whitening, elements[self.own])
+        self._independent = self._root.nnz == self._root.shape[1] == self.own.size
 
     def offsets(self, first: int, count: int, attempt: int = 0) -> Floats:
         """The distances from the true values, as (elements, toys)."""
         stream = Stream(self._seed, "pull", self.name, self._lane, attempt)
-        if self._independent:
-            return np.asarray(self._sigma * stream.normals(self.own.size, first, count))
-        normals = stream.normals(self._root.shape[1], first, count)
-        return np.asarray(self._sigma * (self._root @ normals))
+        return np.asarray(
+            self._root @ stream.normals(self._root.shape[1], first, count)
+        )
 
     def within_bounds(self, centre: Floats, first: int, count: int) -> Floats:
         """Values around a centre, drawn again until they are within the bounds."""

@@ -1,7 +1,6 @@
 """The Dataset of fitted toys, and the warning about those that failed."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cnptools.errors import FitWarning, InvalidValueError
-from cnptools.inference.outcome import Verdict
+from cnptools.errors import FitWarning, InvalidValueError, warn
+from cnptools.inference.outcome import MEANINGS, in_words
 from cnptools.inference.toys.samples import TOY, true_name
 from cnptools.model.problem import Problem
 from cnptools.running.job import Rows
@@ -30,8 +29,8 @@ def require_free_names(
     taken = {*labelled, *(n for a in labelled.values() for n in (*a.dims, *a.coords))}
     if clashes := [name for name in added if name in taken]:
         raise InvalidValueError(
-            f"Toys use {listing(clashes, repr)} for their own results, but the analysis has "
-            "a parameter, variable or dimension of that name. Rename it."
+            f"The result uses {listing(clashes, repr)} for a part of its own, but the analysis "
+            "has a parameter, variable or dimension of that name. Rename it."
         )
 
 
@@ -88,15 +87,9 @@ def fitted_toys(
     ):
         arrays[name] = along(values, *leading, problem.slices.labels)
     toys = gathered(arrays)
-    toys["status"].attrs["meanings"] = ", ".join(
-        f"{v.value} {_words(v)}" for v in Verdict
-    )
+    toys["status"].attrs["meanings"] = MEANINGS
     _warn_of_failures(toys["status"], reasons.ravel())
     return toys
-
-
-def _words(verdict: Verdict) -> str:
-    return verdict.name.lower().replace("_", " ")
 
 
 def _warn_of_failures(status: xr.DataArray, reasons: Any) -> None:
@@ -104,14 +97,11 @@ def _warn_of_failures(status: xr.DataArray, reasons: Any) -> None:
     failed = np.flatnonzero(flat)
     if failed.size:
         codes, counts = np.unique(flat[failed], return_counts=True)
-        kinds = [
-            f"{n:,} {_words(Verdict(c))}" for c, n in zip(codes, counts, strict=True)
-        ]
+        kinds = [f"{n:,} {in_words(c)}" for c, n in zip(codes, counts, strict=True)]
         noun = "toys" if status.ndim == 1 else "fits of toys"
-        warnings.warn(
+        warn(
             f"{failed.size:,} of {flat.size:,} {noun} failed ({', '.join(kinds)}). They have "
             "a `status` other than 0, a `reason`, and NaN for what was not found. The first "
             f"is {element_name('', status, failed[0])}: {reasons[failed[0]]}",
             FitWarning,
-            stacklevel=5,
         )

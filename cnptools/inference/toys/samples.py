@@ -55,6 +55,9 @@ class Source(Protocol):
 
     def draw(self, first: int, count: int) -> Sample: ...
 
+    def typical(self) -> Sample:
+        """One toy that is like them all."""
+
     def fingerprints(self) -> Fingerprints: ...
 
 
@@ -71,19 +74,27 @@ class Stack:
         named = named_data(toys)
         if isinstance(toys, xr.DataArray) and len(channels) == 1:
             named = {channels[0].name: toys}
-        wanted = {*problem.construction.data, *map(centre_name, problem.pulls)}
-        _refuse_strays(named, wanted)
-        arrays = {
-            name: as_floats(array, f"The toys {name!r}")
-            for name, array in named.items()
-            if name in wanted and TOY in getattr(array, "dims", ())
-        }
-        if lacking := [each.name for each in channels if each.name not in arrays]:
+        data = problem.construction.data
+        _refuse_strays(named, {*data, *map(centre_name, problem.pulls)})
+        stacked = {n: a for n, a in named.items() if TOY in getattr(a, "dims", ())}
+        if lacking := [each.name for each in channels if each.name not in stacked]:
             raise InvalidValueError(
                 f"The toys must have {listing(lacking, repr)} with the dimension {TOY!r}. "
                 "Add it, or rename the dimension that numbers them."
             )
-        self.labels = blank(list(arrays.values()), [TOY])
+        self.labels = blank(list(stacked.values()), [TOY])
+        arrays = {}
+        for name, array in named.items():
+            is_own = (
+                name in data
+                and name not in stacked
+                and xr.DataArray(array).equals(data[name])
+            )
+            if (name in data and not is_own) or str(name).endswith(centre_name("")):
+                array = as_floats(array, f"The toys {name!r}")
+                arrays[name] = (
+                    array if name in stacked else array.broadcast_like(self.labels)
+                )
         self.limit = self.labels.size
         self.columns: dict[str, Column] = {}
         self._arrays: dict[str, Floats] = {}
@@ -105,6 +116,14 @@ class Stack:
         return Sample(
             count, {name: each[:, own] for name, each in self._arrays.items()}
         )
+
+    def typical(self) -> Sample:
+        means = {}
+        for name, each in self._arrays.items():
+            present = (~np.isnan(each)).sum(axis=1, keepdims=True)
+            total = np.nansum(each, axis=1, keepdims=True)
+            means[name] = total / np.where(present, present, np.nan)
+        return Sample(1, means)
 
     def fingerprints(self) -> Fingerprints:
         return {f"the toys {n!r}": of_numbers(each) for n, each in self._arrays.items()}

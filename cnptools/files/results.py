@@ -1,28 +1,38 @@
-"""Results in ROOT files. This joins `inference` and `io`, which do not know each other."""
+"""Writing and restoring any result, by the marker that names its format."""
 
 import json
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
-from cnptools.inference.covariance import StoredCovariance
-from cnptools.inference.result import FitResult, ResultParts
+from cnptools.errors import (
+    CnpError,
+    InvalidTypeError,
+    InvalidValueError,
+    UnknownNameError,
+)
+from cnptools.files.fits import FIT, fit_objects, read_fit
+from cnptools.files.reports import (
+    REPORTS,
+    read_report,
+    read_scan,
+    report_objects,
+    scan_objects,
+)
+from cnptools.inference.profiles.scans import SCAN, is_scan
+from cnptools.inference.reports import Report
+from cnptools.inference.result import FitResult
 from cnptools.io.rootfile import PathLike
-from cnptools.io.stored import list_keys, read_dataset, read_text
-from cnptools.io.writing import WithSlices, write_objects
-from cnptools.spectra.axes import variance_name
+from cnptools.io.stored import list_keys, read_text
+from cnptools.io.writing import Beside, write_objects
 from cnptools.spectra.labels import listing
 from cnptools.stats.constraint import Constraint
 from cnptools.stats.covariances.covariance import Covariance
 
 _MARKER = "result.json"
-_FORMAT = "cnptools.fit"
 _VERSION = 1
-_VERDICT = ("chi2", "ndf", "valid", "message")
 
 
 def write_root(path: PathLike, content: Any, *, overwrite: bool = False) -> None:
@@ -39,7 +49,12 @@ def write_root(path: PathLike, content: Any, *, overwrite: bool = False) -> None
 
 def _storable(content: Any) -> Any:
     if isinstance(content, FitResult):
-        return _objects(content)
+        return fit_objects(content) | _marker(FIT)
+    if isinstance(content, Report):
+        return report_objects(content) | _marker(content._format)
+    if is_scan(content):
+        dataset, others = scan_objects(content)
+        return Beside(dataset, others | _marker(SCAN))
     if isinstance(content, Covariance | Constraint):
         raise InvalidTypeError(
             f"A {type(content).__name__} cannot be written as it is. Write its arrays: "
@@ -50,63 +65,28 @@ def _storable(content: Any) -> Any:
     return content
 
 
-def _objects(result: FitResult) -> dict[str, Any]:
-    datasets = result._datasets()
-    marker = {"format": _FORMAT, "version": _VERSION, "cnptools": version("cnptools")}
-    return {
-        "parameters": datasets.pop("parameters"),
-        **{name: WithSlices(dataset) for name, dataset in datasets.items()},
-        "at_bound": result.at_bound,
-        "covariance": result.covariance(),
-        "fit": xr.Dataset({name: getattr(result, name) for name in _VERDICT}),
-        "summary": repr(result),
-        "description": result.describe(),
-        _MARKER: json.dumps(marker),
-    }
+def _marker(kind: str) -> dict[str, str]:
+    marker = {"format": kind, "version": _VERSION, "cnptools": version("cnptools")}
+    return {_MARKER: json.dumps(marker)}
 
 
-def read_result(path: PathLike, name: str | None = None) -> FitResult:
-    """Restore a result that `write_root` wrote.
+def read_result(path: PathLike, name: str | None = None) -> Any:
+    """Restore a result that `write_root` wrote, as the type that it had.
 
     Args:
         path: The file.
         name: Its name in the mapping that was written, if the file holds several.
     """
     folder = _find(path, name)
-    _check_format(path, folder)
-
-    def dataset(key: str) -> xr.Dataset:
-        return read_dataset(path, folder + key)
-
-    parameters, at_bound, verdict = map(dataset, ("parameters", "at_bound", "fit"))
+    kind = _format(path, folder)
     try:
-        values = parameters[list(at_bound)]
-        variances = {key: parameters[variance_name(key)] for key in at_bound}
-        chi2, ndf, valid, message = (
-            verdict[key] if verdict[key].ndim else verdict[key].item()
-            for key in _VERDICT
-        )
-        covariance = dataset("covariance")["covariance"]
+        if kind in REPORTS:
+            return read_report(REPORTS[kind], path, folder)
+        return read_fit(path, folder) if kind == FIT else read_scan(path, folder)
     except KeyError as error:
+        if isinstance(error, CnpError):
+            raise
         raise InvalidValueError(f"The result in {path} is damaged: {error}") from None
-    return FitResult(
-        ResultParts(
-            values=values,
-            errors=values.copy(
-                data={key: np.sqrt(v.values) for key, v in variances.items()}
-            ),
-            at_bound=at_bound,
-            data=dataset("data"),
-            prediction=dataset("prediction"),
-            components=dataset("components"),
-            chi2=chi2,
-            ndf=ndf,
-            valid=valid,
-            message=message,
-            description=read_text(path, folder + "description"),
-            covariance=StoredCovariance(covariance),
-        )
-    )
 
 
 def _find(path: PathLike, name: str | None) -> str:
@@ -129,11 +109,12 @@ def _find(path: PathLike, name: str | None) -> str:
     return folders[name]
 
 
-def _check_format(path: PathLike, folder: str) -> None:
+def _format(path: PathLike, folder: str) -> str:
     text = read_text(path, folder + _MARKER)
     try:
         marker = json.loads(text)
-        known = marker["format"] == _FORMAT and 1 <= marker["version"] <= _VERSION
+        known = marker["format"] in {FIT, SCAN, *REPORTS}
+        known &= 1 <= marker["version"] <= _VERSION
     except (ValueError, KeyError, TypeError):
         raise InvalidValueError(
             f"The result in {path} is damaged: {_MARKER} does not name its format."
@@ -141,5 +122,6 @@ def _check_format(path: PathLike, folder: str) -> None:
     if not known:
         raise InvalidValueError(
             f"{path} holds the format {marker['format']!r}, version {marker['version']}. "
-            f"This cnptools reads {_FORMAT!r} up to version {_VERSION}: upgrade it."
+            f"This cnptools reads its own formats up to version {_VERSION}: upgrade it."
         )
+    return str(marker["format"])

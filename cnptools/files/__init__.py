@@ -1,0 +1,1 @@
+"""Results in ROOT files. This joins `inference` and `io`, which do not know each other."""

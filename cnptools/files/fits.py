@@ -1,0 +1,60 @@
+"""What a file holds of a fit."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cnptools.inference.covariance import StoredCovariance
+from cnptools.inference.result import FitResult, ResultParts
+from cnptools.io.rootfile import PathLike
+from cnptools.io.stored import read_dataset, read_text
+from cnptools.io.writing import WithSlices
+from cnptools.spectra.axes import variance_name
+
+FIT = "cnptools.fit"
+_VERDICT = ("chi2", "ndf", "valid", "message")
+
+
+def fit_objects(result: FitResult) -> dict[str, Any]:
+    datasets = result._datasets()
+    return {
+        "parameters": datasets.pop("parameters"),
+        **{name: WithSlices(dataset) for name, dataset in datasets.items()},
+        "at_bound": result.at_bound,
+        "covariance": result.covariance(),
+        "fit": xr.Dataset({name: getattr(result, name) for name in _VERDICT}),
+        "summary": repr(result),
+        "description": result.describe(),
+    }
+
+
+def read_fit(path: PathLike, folder: str) -> FitResult:
+    def dataset(key: str) -> xr.Dataset:
+        return read_dataset(path, folder + key)
+
+    parameters, at_bound, verdict = map(dataset, ("parameters", "at_bound", "fit"))
+    values = parameters[list(at_bound)]
+    variances = {key: parameters[variance_name(key)] for key in at_bound}
+    chi2, ndf, valid, message = (
+        verdict[key] if verdict[key].ndim else verdict[key].item() for key in _VERDICT
+    )
+    covariance = dataset("covariance")["covariance"]
+    return FitResult(
+        ResultParts(
+            values=values,
+            errors=values.copy(
+                data={key: np.sqrt(v.values) for key, v in variances.items()}
+            ),
+            at_bound=at_bound,
+            data=dataset("data"),
+            prediction=dataset("prediction"),
+            components=dataset("components"),
+            chi2=chi2,
+            ndf=ndf,
+            valid=valid,
+            message=message,
+            description=read_text(path, folder + "description"),
+            covariance=StoredCovariance(covariance),
+        )
+    )

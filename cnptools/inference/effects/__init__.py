@@ -1,0 +1,1 @@
+"""What each uncertainty does to a fit: pulls, impacts, shares of an error, and bands."""

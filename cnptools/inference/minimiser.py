@@ -1,0 +1,245 @@
+"""Many minimisations of one chi-square: compiled where that succeeds, else as `fit` does."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cnptools.engine.arrays import Floats, Indices, Mask, batches, filled
+from cnptools.engine.batch import SAME_MINIMUM, may_be_caught, may_be_local
+from cnptools.engine.graph import Node
+from cnptools.engine.native.solver import CompiledSolver
+from cnptools.engine.terms import Data
+from cnptools.engine.uncertainty import Flaw, estimate
+from cnptools.inference.outcome import Fault, Verdict, fit_batch
+from cnptools.inference.roles import assign_roles
+from cnptools.model.problem import Problem
+
+# Fewer fits than this are done before a solver is compiled.
+WORTH_COMPILING = 256
+# The solvers' chi-squares are good to less than this, so smaller differences are ties.
+TIE = 1e-5
+
+
+@dataclass(frozen=True)
+class Minima:
+    """Where some fits ended, also those with `faults`. The arrays end in the fit."""
+
+    x: Floats
+    chi2: Floats
+    faults: dict[int, Fault] = field(default_factory=dict)
+    errors: Floats | None = None
+
+    @property
+    def status(self) -> NDArray[np.int8]:
+        status = np.zeros(self.chi2.size, dtype=np.int8)
+        status[list(self.faults)] = [each.verdict for each in self.faults.values()]
+        return status
+
+    @property
+    def values(self) -> Floats:
+        """Each minimum, be it infinite or not unique, and NaN where none was found."""
+        values = self.chi2.copy()
+        values[[fit for fit, fault in self.faults.items() if not fault.is_minimum]] = (
+            np.nan
+        )
+        return values
+
+    @property
+    def rank(self) -> Floats:
+        """The lower, the better. Of fits that end alike, a valid one comes first."""
+        rank = np.where(np.isnan(self.chi2), np.inf, self.chi2)
+        for fit, fault in self.faults.items():
+            rank[fit] += TIE if fault.is_minimum else SAME_MINIMUM
+        return rank
+
+    def take(self, fits: Indices) -> "Minima":
+        own = enumerate(fits.tolist() if self.faults else ())
+        faults = {new: self.faults[old] for new, old in own if old in self.faults}
+        errors = None if self.errors is None else self.errors.take(fits, axis=1)
+        return Minima(self.x.take(fits, axis=1), self.chi2[fits], faults, errors)
+
+    def lowest(self) -> "Minima":
+        return self.take(np.array([self.rank.argmin()]))
+
+    def adopt(self, fits: Indices, other: "Minima", gain: float = 0.0) -> Indices:
+        """Take further attempts at some fits if they are better, and return which were."""
+        better = np.flatnonzero(other.rank < self.rank[fits] - gain)
+        self.put(fits[better], other.take(better))
+        return fits[better]
+
+    def put(self, fits: Indices, other: "Minima") -> None:
+        self.x[:, fits], self.chi2[fits] = other.x, other.chi2
+        if self.errors is not None:
+            self.errors[:, fits] = other.errors
+        for fit in self.faults.keys() & fits.tolist():
+            del self.faults[fit]
+        self.faults.update({int(fits[k]): each for k, each in other.faults.items()})
+
+    def known(self, variables: Indices) -> Floats:
+        """The first rows of x, which are these variables, with NaN for what was not found."""
+        x = self.x[: variables.size].copy()
+        for fit, fault in self.faults.items():
+            if fault.verdict == Verdict.UNDETERMINED and fault.culprits is not None:
+                x[fault.culprits[variables], fit] = np.nan
+            else:
+                x[:, fit] = np.nan
+        return x
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The `inputs` of some fits, of which the `refused` cannot be made.
+
+    The general solver gets its fits in groups that end at the `edges`.
+    """
+
+    count: int
+    inputs: Data = field(default_factory=dict)
+    edges: Sequence[int] = ()
+    refused: Mapping[int, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One lane of a problem, with the data that its fits share, and the `varying` inputs.
+
+    The general solver and the user's functions only ever run under the `lock`.
+    """
+
+    problem: Problem
+    lane: int
+    base: Data
+    varying: Sequence[Node] = ()
+    lock: threading.RLock = field(default_factory=threading.RLock)
+
+
+class Minimiser:
+    """The `fixed` variables stay where each fit starts, by default at `start`.
+
+    Results have the `wanted` variables, by default all with the latent ones. A poor
+    chi-square suggests a local minimum only in a fit that `should_fit`.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        start: Floats,
+        fixed: Mask,
+        *,
+        wanted: Indices | None = None,
+        errors: bool = False,
+        compiles: bool = True,
+        should_fit: bool = True,
+    ) -> None:
+        problem, self._setting, self._errors = setting.problem, setting, errors
+        self._objective = objective = problem.objective
+        self._should_fit = should_fit
+        self._fixed, lanes = fixed, np.array([setting.lane])
+        self.roles = assign_roles(problem, objective, fixed, lanes, setting.base)
+        self._start, self._box = self.roles.boxed(objective, start)
+        every = np.arange(objective.size)
+        self._wanted = every if wanted is None else wanted
+        self._needs_all = errors or objective.has_branches
+        self._solver: CompiledSolver | None = None
+        if compiles and not (self.roles.unused.any() or problem.calls_user_code):
+            self._solver = problem.compiled(setting.lane, setting.varying)
+        if self._solver is not None:
+            returned = every if self._needs_all else self._wanted
+            self._task = self._solver.prepare(self._start, self._box, returned)
+
+    def minimise(self, batch: Batch, starts: Floats | None = None) -> Minima:
+        """`starts` has each fit's own, for the parameters or for all variables."""
+        minima, left = self.attempt(batch, starts)
+        self.finish(batch, starts, minima, left)
+        return minima
+
+    def attempt(self, batch: Batch, starts: Floats | None) -> tuple[Minima, Mask]:
+        """What the compiled solver reaches, and the fits that it leaves to `finish`."""
+        objective, shape = self._objective, (self._wanted.size, batch.count)
+        errors = np.full(shape, np.nan) if self._errors else None
+        if self._solver is None:
+            unknown = Minima(np.full(shape, np.nan), np.full(batch.count, np.inf))
+            return replace(unknown, errors=errors), np.ones(batch.count, dtype=bool)
+        own = None if starts is None else self._whole(starts)
+        x, chi2, arrived = self._solver.minimise(
+            self._task, batch.inputs, batch.count, own
+        )
+        base, left = self._setting.base, ~arrived
+        if self._should_fit:
+            left |= may_be_local(objective, chi2, {**base, **batch.inputs})
+        for term in objective.terms if self._solver.is_approximate else ():
+            if (
+                term.used in batch.inputs
+            ):  # Without some bins, it might be undetermined.
+                left |= (batch.inputs[term.used] != base[term.used]).any(axis=0)
+        left |= may_be_caught(
+            objective, x, self._start if own is None else own, self._box
+        )
+        if errors is not None:
+            fits = np.flatnonzero(~left)
+            for each in (fits[k] for k in batches(fits.size, objective.lane_size)):
+                errors[:, each], left[each] = self._estimate(
+                    x.take(each, 1), batch, each
+                )
+        return Minima(x[self._wanted] if self._needs_all else x, chi2, {}, errors), left
+
+    def finish(
+        self, batch: Batch, starts: Floats | None, minima: Minima, left: Mask
+    ) -> None:
+        """Make some fits afresh with the general solver."""
+        for fit, reason in batch.refused.items():
+            minima.faults[fit], minima.chi2[fit] = (
+                Fault(Verdict.BAD_DATA, reason),
+                np.nan,
+            )
+        fits = np.setdiff1d(np.flatnonzero(left), list(batch.refused))
+        for group in (
+            np.split(fits, np.searchsorted(fits, batch.edges)) if fits.size else ()
+        ):
+            for own in (
+                group[k] for k in batches(group.size, self._objective.lane_size)
+            ):
+                x = (
+                    self._start.repeat(own.size, 1)
+                    if starts is None
+                    else starts.take(own, 1)
+                )
+                with self._setting.lock:
+                    self._fit_generally(own, x[: len(self._fixed)], batch, minima)
+
+    def _whole(self, starts: Floats) -> Floats:
+        latent = np.zeros((self._objective.size - len(starts), starts.shape[1]))
+        return np.concatenate([starts, latent])
+
+    def _data(self, batch: Batch, fits: Indices) -> dict[Node, Floats]:
+        shared = {
+            n: filled(v, n.size, fits.size) for n, v in self._setting.base.items()
+        }
+        return shared | {
+            node: each.take(fits, axis=1) for node, each in batch.inputs.items()
+        }
+
+    def _estimate(self, x: Floats, batch: Batch, fits: Indices) -> tuple[Floats, Mask]:
+        """The errors at some minima, and which of those have none."""
+        count = len(self._fixed)
+        box = self.roles.boxed(self._objective, x[:count])[1]
+        with self._setting.lock:
+            found = estimate(self._objective, x, self._data(batch, fits), box)
+        errors = self.roles.errors(found.variances[:count])
+        return errors[self._wanted], found.flaw != Flaw.NONE
+
+    def _fit_generally(
+        self, fits: Indices, x: Floats, batch: Batch, minima: Minima
+    ) -> None:
+        problem, lanes = self._setting.problem, np.full(fits.size, self._setting.lane)
+        fixed = self._fixed.repeat(fits.size, axis=1)
+        outcome = fit_batch(problem, x, fixed, lanes, self._data(batch, fits))
+        whole = np.concatenate([outcome.x, outcome.values[problem.chi_square.latent]])
+        errors = outcome.errors[self._wanted] if self._errors else None
+        minima.put(
+            fits,
+            Minima(whole[self._wanted], outcome.chi2, dict(outcome.faults), errors),
+        )

@@ -1,0 +1,1 @@
+"""The chi-square of the real data with some values held: intervals, scans and regions."""

@@ -1,0 +1,234 @@
+"""The chi-square of one set of data, minimised with some variables held."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, Indices, Mask, batches, filled
+from cnptools.engine.batch import SAME_MINIMUM
+from cnptools.errors import InvalidValueError
+from cnptools.inference.elements import given_values
+from cnptools.inference.minimiser import (
+    WORTH_COMPILING,
+    Batch,
+    Minima,
+    Minimiser,
+    Setting,
+)
+from cnptools.inference.outcome import Outcome, fit_batch
+from cnptools.inference.reports import Notes
+from cnptools.inference.roles import assign_roles
+from cnptools.inference.starts import Starts, StartsLike, overlaid
+from cnptools.inference.toys.expectation import (
+    data_columns,
+    expected_sample,
+    pull_columns,
+)
+from cnptools.inference.toys.feeding import Feed
+from cnptools.inference.toys.samples import centre_name
+from cnptools.model.analysis import Analysis
+from cnptools.spectra.labels import listing
+
+NONE: Indices = np.zeros(0, dtype=np.int64)
+_ONLY_LANE = np.array([0])
+
+
+def require_one_fit(analysis: Analysis, function: str) -> None:
+    if dims := analysis._problem.slices.dims:
+        raise InvalidValueError(
+            f"{function} is for one fit, but the analysis has separate ones along "
+            f"{listing(dims)}. Make an analysis of each slice, or leave out `dim`."
+        )
+
+
+def is_iterated(analysis: Analysis) -> bool:
+    return any(c.statistic.iterated for c in analysis._problem.construction.channels)
+
+
+def require_differences(analysis: Analysis, function: str) -> None:
+    """Refuse an analysis for which a difference of chi-squares is not one number."""
+    require_one_fit(analysis, function)
+    if is_iterated(analysis):
+        raise InvalidValueError(
+            f"{function} compares minima of a chi-square, but iterated least squares does "
+            "not minimise one. Use the statistic 'poisson', whose estimate it has."
+        )
+
+
+class Landscape:
+    """Some `elements` will be held at other values, so any that are fixed are set free.
+
+    Values of variables are (variables, fits). `own` has those of the parameters.
+    """
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        elements: Indices,
+        starts: StartsLike,
+        lower: Mapping[int, float] | None = None,
+    ) -> None:
+        """`lower` has other lower bounds for some of the elements."""
+        layout = analysis._problem.layout
+        self._released = elements[~layout.free[elements]]
+        self.analysis = analysis._releasing(elements, lower or {})
+        self.problem = problem = self.analysis._problem
+        self.layout, self.starts, bounds = (
+            problem.layout,
+            starts,
+            problem.trace.variables,
+        )
+        own = self.layout.centre[problem.trace.free].clip(bounds.lower, bounds.upper)
+        self.own: Floats = own[:, None]
+        self._starts = Starts(problem, starts)
+        self._setting = Setting(problem, 0, problem.inputs(_ONLY_LANE))
+        self._data = Batch(1)
+        if stuck := elements[~self.layout.free[elements]].tolist():
+            raise InvalidValueError(
+                f"The bounds leave {listing(stuck, self.layout.name_of)} no room to move. "
+                "Widen them."
+            )
+
+    @classmethod
+    def holding(
+        cls, analysis: Analysis, starts: StartsLike, **hypotheses: Any
+    ) -> tuple["Landscape", list[Floats]]:
+        """Also returns what each hypothesis holds, with NaN for the variables that are free."""
+        layout = analysis._problem.layout
+        flats = [
+            given_values(layout, {} if each is None else each, f"`{name}`")
+            for name, each in hypotheses.items()
+        ]
+        moved = (abs(np.array(flats) - layout.centre) > 0).any(axis=0)
+        landscape = cls(analysis, np.flatnonzero(moved), starts)
+        fixed = np.where(layout.free, np.nan, layout.centre)
+        free = landscape.problem.trace.free
+        return landscape, [overlaid(fixed, flat)[free, None] for flat in flats]
+
+    def variables(self, elements: Indices) -> Indices:
+        return np.searchsorted(self.problem.trace.elements, elements)
+
+    def mask(self, held: Indices) -> Mask:
+        return np.isin(np.arange(len(self.own)), held)[:, None]
+
+    def on_asimov(self, x: Floats) -> "Landscape":
+        """The same for the data that x predicts. With several, each fit has its own."""
+        plain = self.analysis._problem.for_toys()
+        columns = data_columns(plain) | pull_columns(plain, centre_name)
+        feed = Feed.of(self.analysis, columns, self._setting.lock)
+        other = copy.copy(self)
+        other.problem, other._setting = feed.problem, feed.setting
+        other._data = feed.batch(expected_sample(plain, [x]))
+        return other
+
+    def fits(
+        self, held: Indices, x: Floats, data_sets: Indices | None = None
+    ) -> Minima:
+        """A fit from each x, whose `held` variables stay as they are."""
+        count, data = x.shape[1], self._data
+        sets = (np.arange(count) if data_sets is None else data_sets) % data.count
+        refused = {k: data.refused[s] for k, s in enumerate(sets) if s in data.refused}
+        inputs = {node: each.take(sets, axis=1) for node, each in data.inputs.items()}
+        minimiser = Minimiser(
+            self._setting,
+            x[:, :1],
+            self.mask(held),
+            compiles=count >= WORTH_COMPILING,
+            should_fit=not held.size,
+        )
+        minima = minimiser.minimise(Batch(count, inputs, (), refused), x)
+        return replace(minima, x=minima.x[: len(x)])
+
+    def candidates(self, held: Indices, x: Floats, first: int = 0) -> Minima:
+        """The fits from each x and then from each start: (fits, starts) in C order."""
+        given = self._starts.values(self.mask(held))[0]
+        given = np.hstack([np.full_like(self.own, np.nan), given])
+        points = overlaid(x[:, :, None], given[:, None, :])
+        sets = first + np.arange(x.shape[1]).repeat(given.shape[1])
+        return self.fits(held, points.reshape(len(x), sets.size), sets)
+
+    def search(self, held: Indices, x: Floats) -> Minima:
+        """The lowest of the `candidates` for each x."""
+        count, each = x.shape[1], 1 + self._starts.values(self.mask(held))[0].shape[1]
+        best = Minima(x.copy(), np.full(count, np.nan))
+        for own in batches(count, each * (len(x) + 1)):
+            found = self.candidates(held, x[:, own], int(own[0]))
+            lowest = found.rank.reshape(own.size, each).argmin(axis=1)
+            best.put(own, found.take(each * np.arange(own.size) + lowest))
+        return best
+
+    def under(self, values: Floats, x: Floats | None = None) -> Minima:
+        """Search with the variables held that have values, from x or their own ones."""
+        start = overlaid(self.own if x is None else x, values)
+        return self.search(np.flatnonzero(~np.isnan(values)), start)
+
+    def required(self, best: Minima, notes: Notes, what: str = "The fit") -> float:
+        """The chi-square of a fit that all else is measured from."""
+        if not np.isfinite(best.values[0]):
+            raise InvalidValueError(
+                f"{what} failed, so there is no minimum to measure from. "
+                f"{best.faults[0].text} Other `starts` may help."
+            )
+        if best.faults and (culprits := best.faults[0].culprits) is not None:
+            names = self.problem.trace.elements[culprits].tolist()
+            notes.add(
+                f"{what} does not determine {listing(names, self.layout.name_of)}."
+            )
+        return float(best.chi2[0])
+
+    def notes(self) -> Notes:
+        """The first notes of a result whose best fit has all the elements free."""
+        notes = Notes()
+        if released := self._released.tolist():
+            names = listing(released, self.layout.name_of)
+            notes.add(f"The model fixes {names}, but here the best fit does not.")
+        return notes
+
+    def descend(self, best: Minima, x: Floats, notes: Notes) -> bool:
+        """Fit freely from some points, and say whether that gave a new `best` minimum."""
+        found, before = self.fits(NONE, x), best.values[0]
+        best.adopt(_ONLY_LANE, found.lowest())
+        if best.chi2[0] >= before - SAME_MINIMUM or not np.isfinite(best.values[0]):
+            return False
+        first = f"chi2 = {before:.6g}" if np.isfinite(before) else "no minimum"
+        notes.warn(
+            f"The fit found {first}, but the scan leads to {best.chi2[0]:.6g}, which is used. "
+            "Give `starts` to find that minimum with `fit` too."
+        )
+        return True
+
+    def outcome(self, held: Indices, x: Floats) -> Outcome:
+        """One fit in full, with its errors and degrees of freedom."""
+        data = {**self._setting.base, **self._data.inputs}
+        return fit_batch(self.problem, x, self.mask(held), _ONLY_LANE, data)
+
+    def reach(self, x: Floats, variable: int, sign: int, rise: float) -> float:
+        """About how far one variable can move by itself before the chi-square so rises."""
+        objective = self.problem.objective
+        whole = np.concatenate([x, np.zeros((objective.size - len(x), 1))])
+        values = objective.evaluate(whole, {**self._setting.base, **self._data.inputs})
+        local = objective.expand(values, np.array([False]))
+        slope, bend = (
+            max(sign * local.gradient[variable, 0], 0),
+            local.scale[variable, 0],
+        )
+        with np.errstate(all="ignore"):
+            reach = 2 * rise / (slope + np.sqrt(slope**2 + 2 * bend * rise))
+        guess = max(abs(x[variable, 0]), objective.variables.scale[variable])
+        return float(reach if 0 < reach < np.inf else guess)
+
+    def flat(self, minima: Minima) -> Floats:
+        """All elements in each fit, with NaN for what it did not find."""
+        problem, base = self.problem, self._setting.base
+        roles = assign_roles(
+            problem, problem.objective, self.mask(NONE), _ONLY_LANE, base
+        )
+        known = minima.known(np.arange(len(self.own)))
+        flat = np.array(
+            filled(self.layout.centre[:, None], self.layout.centre.size, known.shape[1])
+        )
+        flat[problem.trace.free] = np.where(roles.absent, np.nan, known)
+        return flat

@@ -1,0 +1,104 @@
+"""From a margin on a grid to intervals and contours.
+
+A margin is at least zero where a point is accepted, and NaN where that is not known. It is
+in standard deviations, in which it is about straight between the points.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from contourpy import contour_generator
+
+from cnptools.engine.arrays import Floats
+from cnptools.errors import InvalidValueError
+from cnptools.inference.profiles.intervals import End, Interval, from_pieces
+from cnptools.inference.reports import Notes
+from cnptools.spectra.labels import counted, listing
+
+VERTEX = "vertex"
+# An impossible point counts as this far out, which puts a line just short of it.
+_IMPOSSIBLE = -1e-3
+
+
+def _require_dimensions(
+    margin: xr.DataArray, count: int, what: str, remedy: str
+) -> None:
+    if margin.ndim != count:
+        raise InvalidValueError(
+            f"{what} a grid of {counted(count, 'parameter')}, but this one has "
+            f"{listing(margin.dims)}. {remedy}"
+        )
+
+
+def _finite(margin: xr.DataArray) -> Floats:
+    """Nothing says where between its neighbours an impossible region begins, so it is small."""
+    values: Floats = np.where(np.isneginf(margin.values), _IMPOSSIBLE, margin.values)
+    return values
+
+
+def lines_of(margin: xr.DataArray) -> list[xr.Dataset]:
+    _require_dimensions(margin, 2, "Contours are for", "Select values of any others.")
+    if min(margin.shape) < 2:
+        return []
+    margin = margin.sortby(list(margin.dims))
+    x, y = (margin[dim].values for dim in margin.dims)
+    heights = np.ma.masked_invalid(_finite(margin).T)
+    lines: Any = contour_generator(x, y, heights, line_type="Separate").lines(0.0)
+    return [
+        xr.Dataset({d: (VERTEX, v) for d, v in zip(margin.dims, line.T, strict=True)})
+        for line in lines
+    ]
+
+
+def interval_of(
+    margins: Sequence[xr.DataArray], notes: Notes, **fields: Any
+) -> Interval:
+    """After the margin come those one Monte Carlo error to either side, if there are any."""
+    _require_dimensions(
+        margins[0], 1, "An interval is for", "Use `region` or `contours`."
+    )
+    pieces, *varied = map(_pieces, margins)
+    if not pieces:
+        notes.warn(
+            "No point of the grid is accepted. Make it finer, or lay it around the best fit."
+        )
+    if varied:
+        one, other = (
+            (p[0][0].value, p[-1][1].value) if p else (np.nan,) * 2 for p in varied
+        )
+        fields["monte_carlo_errors"] = tuple(
+            (abs(np.subtract(one, other)) / 2).tolist()
+        )
+    name = str(margins[0].dims[0])
+    return from_pieces(pieces, notes, name=name, **fields)
+
+
+def _pieces(margin: xr.DataArray) -> list[tuple[End, End]]:
+    axis = margin[margin.dims[0]]
+    x, heights = axis.values, _finite(margin)
+
+    def end(inside: int, step: int) -> End:
+        outside = inside + step
+        if not 0 <= outside < x.size:
+            at_bound = x[inside] == axis.attrs["bounds"][step > 0]
+            return End(float(x[inside]), "bound" if at_bound else "grid")
+        if np.isnan(heights[outside]):
+            return End(float(x[inside]), "failed")
+        share = heights[inside] / (heights[inside] - heights[outside])
+        return End(float(x[inside] + share * (x[outside] - x[inside])), "crossing")
+
+    changes = np.flatnonzero(np.diff(heights >= 0, prepend=False, append=False))
+    return [(end(a, -1), end(b - 1, 1)) for a, b in changes.reshape(-1, 2).tolist()]
+
+
+def borders(accepted: Any) -> Any:
+    """The points that have a neighbour on the other side of a region's boundary."""
+    found = np.zeros(accepted.shape, dtype=bool)
+    for axis in range(accepted.ndim):
+        own, sides = np.moveaxis(found, axis, 0), np.moveaxis(accepted, axis, 0)
+        crossed = sides[1:] != sides[:-1]
+        own[1:] |= crossed
+        own[:-1] |= crossed
+    return found

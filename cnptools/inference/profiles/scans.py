@@ -1,0 +1,218 @@
+"""The profiled chi-square on a grid."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtri
+
+from cnptools.engine.arrays import Floats, Indices
+from cnptools.engine.batch import SAME_MINIMUM
+from cnptools.errors import InvalidTypeError, UnknownNameError
+from cnptools.inference.elements import Grid, kept_names
+from cnptools.inference.fitting import require_analysis
+from cnptools.inference.minimiser import Minima
+from cnptools.inference.outcome import MEANINGS
+from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
+from cnptools.inference.profiles.regions import lines_of
+from cnptools.inference.reports import Notes, checked_level
+from cnptools.inference.starts import StartsLike, deepest
+from cnptools.inference.toys.results import along, require_free_names
+from cnptools.model.analysis import Analysis
+from cnptools.spectra.labels import as_floats, blank, listing, refuse, spread_over
+
+# The attribute that marks a Dataset as a scan, and its value.
+KIND, SCAN = "cnptools", "cnptools.scan"
+_PARTS = ("delta_chi2", "chi2", "status", "reason")
+_MOST_DESCENTS = 20
+
+
+class Scan:
+    """The fits at the `points` of a grid, and the `best` of all, whose value is `minimum`."""
+
+    def __init__(self, landscape: Landscape, grid: Grid, notes: Notes) -> None:
+        self.landscape, self.grid = landscape, grid
+        self.held = landscape.variables(grid.scanned)
+        self.best = landscape.search(NONE, landscape.own)
+        start = self.best.x if np.isfinite(self.best.values[0]) else landscape.own
+        self.points = profiled(landscape, grid, start)
+        ranks = self.points.rank[:, None]
+        lowest, count = deepest(ranks, grid.shape, _MOST_DESCENTS)
+        self.has_several_minima = (
+            count[0] > 1 and landscape.problem.objective.nonlinear.any()
+        )
+        candidates = self.points.x[:, lowest[: max(count[0], 1), 0]]
+        if landscape.descend(self.best, candidates, notes) and self.held.size < len(
+            start
+        ):
+            every = np.arange(ranks.size)
+            self.points.adopt(every, profiled(landscape, grid, self.best.x))
+        self.minimum = landscape.required(self.best, notes)
+
+    def shifted(self, bias: Floats) -> Minima:
+        """The fits at the points plus their biases, as far as the bounds allow."""
+        bounds = self.landscape.problem.trace.variables
+        x = self.points.x.copy()
+        x[self.held] += bias
+        x = x.clip(bounds.lower[:, None], bounds.upper[:, None])
+        return self.landscape.search(self.held, x)
+
+    def differences(self, minima: Minima, notes: Notes) -> Floats:
+        warn_of_failures(minima, self.grid, notes)
+        return np.maximum(minima.values - self.minimum, 0)
+
+    def best_fit(self) -> dict[str, float]:
+        values = self.landscape.flat(self.best)[self.grid.scanned, 0]
+        return dict(zip(self.grid.axes, values.tolist(), strict=True))
+
+
+def profiled(landscape: Landscape, grid: Grid, start: Floats) -> Minima:
+    """Fit each point from one start, and again from its neighbours if it may be caught."""
+    held, values = landscape.variables(grid.scanned), grid.points
+    every = np.arange(values.shape[1])
+
+    def placed(x: Floats, points: Indices) -> Floats:
+        x = np.array(np.broadcast_to(x, (len(x), points.size)))
+        x[held] = values[:, points]
+        return x
+
+    minima = landscape.search(held, placed(start, every))
+    if (failed := np.flatnonzero(~np.isfinite(minima.values))).size:
+        minima.adopt(failed, landscape.fits(held, placed(landscape.own, failed)))
+    may_branch = np.delete(landscape.problem.objective.nonlinear, held).any()
+    changed = every
+    while changed.size and held.size < len(start):
+        moves = list(_moves(changed[np.isfinite(minima.values[changed])], grid.shape))
+        changed = NONE
+        for sources, targets in moves:
+            wanted = may_branch | ~np.isfinite(minima.values[targets])
+            if wanted.any():
+                x = placed(minima.x[:, sources[wanted]], targets[wanted])
+                better = minima.adopt(
+                    targets[wanted], landscape.fits(held, x), SAME_MINIMUM / 2
+                )
+                changed = np.union1d(changed, better)
+    return minima
+
+
+def _moves(
+    points: Indices, shape: tuple[int, ...]
+) -> Iterable[tuple[Indices, Indices]]:
+    """For each direction, those of some points that have a neighbour there, and these."""
+    for axis, place in enumerate(np.unravel_index(points, shape)):
+        for step in (-1, 1):
+            sources = points[(place + step >= 0) & (place + step < shape[axis])]
+            yield sources, sources + step * int(np.prod(shape[axis + 1 :]))
+
+
+def warn_of_failures(minima: Minima, grid: Grid, notes: Notes) -> None:
+    if (failed := np.flatnonzero(np.isnan(minima.values))).size:
+        notes.warn(
+            f"The fits at {failed.size:,} of {minima.chi2.size:,} points failed, and are NaN. "
+            f"The first is {grid.name_of(failed[0])}: {minima.faults[failed[0]].text}"
+        )
+
+
+def given_bias(bias: Any, scan: Scan) -> Floats:
+    """A user's biases, for each axis at each point."""
+    if not isinstance(bias, Mapping):
+        raise InvalidTypeError(
+            "`bias` is a mapping from scanned parameter to its bias, such as {'mu': -0.96}."
+        )
+    grid = scan.grid
+    like = grid.labelled(scan.landscape.layout, zeros=0 * grid.points[0]).zeros
+    found = np.zeros(grid.points.shape)
+    for name, values in bias.items():
+        if name not in grid.axes:
+            raise UnknownNameError(
+                f"`bias` names {name!r}, but the grid has {listing(list(grid.axes), repr)}."
+            )
+        what = f"the bias of {name!r}"
+        spread = spread_over(as_floats(values, what, like), like, (what, "the grid"))
+        refuse(~np.isfinite(spread), "bias", like, "is not a finite number.")
+        found[list(grid.axes).index(name)] = np.ravel(spread)
+    return found
+
+
+def scan(
+    analysis: Analysis,
+    grid: Mapping[str, Any],
+    *,
+    starts: StartsLike = None,
+    keep: str | Iterable[str] | None = None,
+    bias: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """The chi-square on a grid, with all other parameters fitted at each point.
+
+    Args:
+        analysis: What to fit.
+        grid: Values for any number of scalar parameters or elements.
+        starts: As for `fit`, for the best fit and for the other parameters at each point.
+        keep: The other parameters to return, by default the scalar ones.
+        bias: The bias δ of scanned parameters, for the corrected χ²(point + δ). Each is a
+            number, or an array along the grid.
+
+    Returns:
+        Over the grid: `delta_chi2` from the lowest minimum, `chi2`, `status`, `reason` and
+        the kept parameters. The attributes are `minimum`, `best_fit` and `notes`.
+    """
+    require_analysis(analysis, "scan")
+    require_differences(analysis, "scan")
+    layout = analysis._problem.layout
+    axes = Grid.of(layout, grid, "The grid")
+    axes.require_free(_PARTS)
+    kept = {
+        name: layout.parameters[name].value
+        for name in kept_names(analysis._problem, keep)
+        if name not in axes.axes
+    }
+    require_free_names(kept, _PARTS)
+    landscape = Landscape(analysis, axes.scanned, starts)
+    notes = landscape.notes()
+    found = Scan(landscape, axes, notes)
+    points = found.points
+    if bias is not None:
+        points = found.shifted(given_bias(bias, found))
+        notes.add("Each point's fit is made at its values plus their bias.")
+    reasons = np.full(points.chi2.size, "", dtype=object)
+    reasons[list(points.faults)] = [each.text for each in points.faults.values()]
+    result = axes.labelled(
+        layout,
+        delta_chi2=found.differences(points, notes),
+        chi2=points.values,
+        status=points.status,
+        reason=reasons,
+    )
+    result["status"].attrs["meanings"] = MEANINGS
+    flat = landscape.flat(points)
+    for name, like in kept.items():
+        labels = blank([like], like.dims)
+        result[name] = along(flat[layout.places[name]].T, result["chi2"], labels)
+    result.attrs |= {KIND: SCAN, "minimum": found.minimum, "best_fit": found.best_fit()}
+    result.attrs["notes"] = list(notes.announced())
+    return result.sel({name: np.atleast_1d(values) for name, values in grid.items()})
+
+
+def is_scan(content: Any) -> bool:
+    return (
+        isinstance(content, xr.Dataset)
+        and str(content.attrs.get(KIND)) == SCAN
+        and "delta_chi2" in content
+    )
+
+
+def contours(scan: xr.Dataset, cl: float = 0.6827) -> list[xr.Dataset]:
+    """The lines of a two-dimensional scan at Wilks's threshold for two parameters.
+
+    Returns:
+        For each line, the two parameters along `vertex`. A closed one ends where it began.
+    """
+    if not is_scan(scan):
+        raise InvalidTypeError(
+            "contours takes the Dataset that cnp.scan returns. The results of "
+            "feldman_cousins and cls_limits have a method `contours` of their own."
+        )
+    rise = chdtri(2, 1 - checked_level(cl))
+
+    return lines_of(rise**0.5 - scan["delta_chi2"] ** 0.5)

@@ -1,0 +1,1 @@
+"""Results that toys calibrate: Feldman–Cousins, tests, limits and goodness of fit."""

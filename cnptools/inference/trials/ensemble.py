@@ -1,0 +1,114 @@
+"""Running the toys of a plan, in as many rounds as a method asks for."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, Indices
+from cnptools.errors import InvalidValueError
+from cnptools.inference.reports import Notes
+from cnptools.inference.toys.blocks import SERIES
+from cnptools.inference.toys.drawing import check_randomness
+from cnptools.inference.trials.job import Plan, TrialJob
+from cnptools.running.run import Run, checked_count
+from cnptools.spectra.labels import listing
+
+CheckpointLike = str | os.PathLike[str] | None
+
+
+class Fitted(NamedTuple):
+    """Both are (trials, toys, hypotheses), and `estimates` then has the kept variables."""
+
+    chi2: Floats
+    estimates: Floats
+
+    def differences(self, first: int = 0, second: int = 1) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return self.chi2[..., first] - self.chi2[..., second]
+
+
+@dataclass(frozen=True)
+class Toys:
+    """A user's options for toys. If they are `optional`, there are none without `n`."""
+
+    n: Any
+    seed: Any
+    nuisances: str
+    executor: Any
+    checkpoint: CheckpointLike
+    workers: int | None
+    progress: bool | None
+    optional: bool = False
+
+    def __post_init__(self) -> None:
+        if self.optional and self.n is None:
+            options = {
+                key: vars(self)[key] for key in ("seed", "executor", "checkpoint")
+            }
+            given = [key for key, each in options.items() if each is not None]
+            if given := given + ["nuisances"] * (self.nuisances != "frequentist"):
+                raise InvalidValueError(
+                    f"Without toys, {listing(given)} would have no effect. Give their number "
+                    "as `n`."
+                )
+            return
+        check_randomness(self.seed, self.nuisances)
+        if not checked_count(self.n, "toy"):
+            raise InvalidValueError("The number of toys is 0. Give at least one.")
+
+    def beside(self, suffix: str) -> "Toys":
+        """For a further run with other fits, which needs a checkpoint of its own."""
+        if not isinstance(self.checkpoint, str | os.PathLike):
+            return self
+        return replace(self, checkpoint=f"{os.fsdecode(self.checkpoint)}.{suffix}")
+
+    @contextmanager
+    def running(self, plan: Plan, notes: Notes) -> Iterator["Ensemble"]:
+        job = TrialJob((plan, self.seed, self.nuisances))
+        run = Run(
+            job,
+            executor=self.executor,
+            workers=self.workers,
+            progress=self.progress,
+            checkpoint=self.checkpoint,
+            identity=job.identity,
+            foreseen=plan.truths.shape[1] * self.n,
+        )
+        with closing(run):
+            yield (ensemble := Ensemble(run))
+        ensemble.warn_of_failures(notes)
+
+    def fitted(self, plan: Plan, notes: Notes, trials: Indices | None = None) -> Fitted:
+        """All toys of some trials, by default of every one."""
+        with self.running(plan, notes) as ensemble:
+            every = np.arange(plan.truths.shape[1])
+            return ensemble.fitted(every if trials is None else trials, 0, self.n)
+
+
+class Ensemble:
+    def __init__(self, run: Run) -> None:
+        self._run, self._drawn = run, 0
+        self._failures: list[str] = []
+
+    def fitted(self, trials: Indices, first: int, stop: int) -> Fitted:
+        """A range of the toys of some trials, which must be in rising order."""
+        rows = self._run.rows(
+            [(t * SERIES + first, t * SERIES + stop) for t in trials.tolist()]
+        )
+        self._drawn += trials.size * (stop - first)
+        self._failures += rows.notes.values()
+        arrays = (rows.arrays[name] for name in Fitted._fields)
+        return Fitted(
+            *(a.reshape(trials.size, stop - first, *a.shape[1:]) for a in arrays)
+        )
+
+    def warn_of_failures(self, notes: Notes) -> None:
+        if self._failures:
+            notes.warn(
+                f"{len(self._failures):,} of {self._drawn:,} toys have a fit that failed, and "
+                f"are left out. The first: {self._failures[0]}"
+            )

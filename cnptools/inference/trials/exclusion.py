@@ -1,0 +1,137 @@
+"""The result of the CLs method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from cnptools.errors import InvalidValueError
+from cnptools.inference.display import Summary
+from cnptools.inference.profiles.intervals import Interval
+from cnptools.inference.profiles.regions import borders, interval_of, lines_of
+from cnptools.inference.reports import LEVELS, Notes, checked_level, level_key, percent
+from cnptools.inference.trials.maps import GridReport
+from cnptools.inference.trials.tails import FEW_TOYS, two_sided
+from cnptools.spectra.labels import listing
+
+BAND, BANDS = "band", (-2, -1, 0, 1, 2)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Limits(GridReport):
+    """A point is excluded at a level cl if its CLs is below 1 − cl.
+
+    The methods are for the observed data, or with a `band` from −2 to 2 for the data that
+    the null gives that many standard deviations towards a weaker limit.
+
+    Attributes:
+        points: Over the grid: the test statistic `q`, the chances of one as large if the
+            point is true (`cls_b`) and if the null is (`cl_b`), their ratio `cls`, and
+            `expected` along `band`. With toys, also `cls_error` and `expected_error`.
+        best_fit: The scanned parameters at the point that fits best.
+        n: The toys for each point and hypothesis, or 0.
+    """
+
+    _format: ClassVar[str] = "cnptools.limits"
+    method: str
+    best_fit: xr.Dataset
+    n: int
+
+    def region(self, cl: float = 0.95, *, band: int | None = None) -> xr.DataArray:
+        """Whether each point is still allowed. One whose fit failed is."""
+        self._doubts(checked_level(cl), band).announced()
+        return ~(self._margin(cl, band) < 0).rename("allowed")
+
+    def contours(
+        self, cl: float = 0.95, *, band: int | None = None
+    ) -> list[xr.Dataset]:
+        """The boundary of a two-dimensional exclusion, as lines along `vertex`."""
+        self._doubts(checked_level(cl), band).announced()
+        return lines_of(self._margin(cl, band))
+
+    def interval(self, cl: float = 0.95, *, band: int | None = None) -> Interval:
+        """The allowed values of one parameter. Its `upper` is the limit."""
+        return self._interval(checked_level(cl), band, self._doubts(cl, band))
+
+    def expected(self, cl: float = 0.95) -> xr.DataArray:
+        """The expected upper limit of one parameter, along `band`."""
+        level = checked_level(cl)
+        limits = []
+        for band in BANDS:
+            limits.append(self._interval(level, band, self._doubts(level, band)).upper)
+        return xr.DataArray(limits, {BAND: list(BANDS)}, name=self._axes[0])
+
+    def _interval(self, cl: float, band: int | None, notes: Notes) -> Interval:
+        margins = [self._margin(cl, band, k) for k in ((0, -1, 1) if self.n else (0,))]
+        method = f"CLs, {self.method}" + f", expected at {band} σ" * (band is not None)
+        best = self.best_fit[self._axes[0]].item()
+        return interval_of(margins, notes, method=method, cl=cl, best=best)
+
+    def _margin(self, cl: float, band: Any = None, errors: int = 0) -> xr.DataArray:
+        points, name = self.points, "cls"
+        if band is not None:
+            if isinstance(band, bool) or not np.isscalar(band) or band not in BANDS:
+                raise InvalidValueError(
+                    f"band is {band!r}. Choose one of {listing(BANDS)}."
+                )
+            points, name = points.sel({BAND: band}, drop=True), "expected"
+        ratio = points[name]
+        if self.n:
+            ratio = ratio + errors * points[f"{name}_error"]
+            ratio = ratio.clip(min=min(0.5 / self.n, (1 - cl) / 2))
+        return points[name].copy(data=two_sided(1 - cl) - two_sided(ratio.values))
+
+    def _doubts(self, cl: float, band: int | None) -> Notes:
+        notes, margin = Notes(), self._margin(cl, band).values
+        if self.n and (deciding := borders(margin >= 0) & ~np.isnan(margin)).any():
+            under_null = (
+                self.points["cl_b"].values[deciding].min()
+                if band is None
+                else ndtr(band)
+            )
+            if (1 - cl) * under_null * self.n < FEW_TOYS:
+                which = (
+                    "observed limit" if band is None else f"limit expected at {band} σ"
+                )
+                needed = FEW_TOYS / (1 - cl) / max(under_null, 1 / self.n)
+                notes.warn(
+                    f"{self.n:,} toys are too few for the {which} at {percent(cl)}, which "
+                    f"needs at least {needed:,.0f}."
+                )
+        if unknown := int(np.isnan(margin).sum()):
+            notes.warn(f"CLs is not known at {unknown:,} points.")
+        return notes
+
+    def _lines(self) -> Mapping[str, list[xr.Dataset]]:
+        lines = dict(super()._lines())
+        for cl in LEVELS[1:3] if lines else ():
+            for band in BANDS:
+                side = (
+                    "median"
+                    if not band
+                    else f"{'plus' if band > 0 else 'minus'}_{abs(band)}"
+                )
+                lines[f"{level_key(cl)}/expected_{side}"] = lines_of(
+                    self._margin(cl, band)
+                )
+        return lines
+
+    def _summary(self) -> Summary:
+        lines = [f"CLs at {self.points['cls'].size:,} points ({self.method})"]
+        if len(self._axes) > 1:
+            return self._shown(lines, self._areas())
+        rows = []
+        for band in (None, *BANDS):
+            found = self._interval(0.95, band, self._doubts(0.95, band).silenced())
+            name = "observed" if band is None else f"expected at {band} σ"
+            limit = (
+                f"{found.upper:.4g}"
+                + f" ± {found.monte_carlo_errors[1]:.2g}" * bool(self.n)
+            )
+            rows.append((name, limit, " ".join(found.notes)))
+        return self._shown(
+            lines, [("95% CL", f"upper limit on {self._axes[0]}", "note"), *rows]
+        )

@@ -1,0 +1,236 @@
+"""Goodness of fit: one statistic's chi-square at the estimate from another."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.arrays import Floats, filled
+from cnptools.errors import InvalidValueError, UnknownNameError
+from cnptools.inference.display import Summary
+from cnptools.inference.fitting import require_analysis
+from cnptools.inference.outcome import Outcome
+from cnptools.inference.profiles.landscape import NONE, Landscape, require_one_fit
+from cnptools.inference.reports import Notes, Report
+from cnptools.inference.residuals import Residuals
+from cnptools.inference.starts import StartsLike
+from cnptools.inference.toys.fingerprints import of_numbers
+from cnptools.inference.toys.samples import TOY
+from cnptools.inference.trials.asymptotics import chi2_tail
+from cnptools.inference.trials.ensemble import CheckpointLike, Toys
+from cnptools.inference.trials.job import Hypothesis, Plan
+from cnptools.inference.trials.tails import p_text, toy_p_value
+from cnptools.model.analysis import Analysis
+from cnptools.model.problem import Problem
+from cnptools.spectra.labels import blank, counted, element_name, gathered, listing
+from cnptools.stats.builtin import resolve
+from cnptools.stats.statistic import Statistic
+
+# Cochran's rule for trusting the chi-square distribution.
+_FEW_COUNTS, _SHARE_WITH_FEW = 5, 0.2
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GoodnessOfFit(Report):
+    """How well the best fit describes the data.
+
+    Attributes:
+        chi2: The value of `statistic` at the best fit, pulls included.
+        p_value: The chance of one at least as large. `p_value_error` is from the toys.
+        bins, pulls: What each bin and each pull adds to `chi2`, by variable and by
+            parameter. If they are correlated it is rᵢ (V⁻¹r)ᵢ, which can be negative.
+        toys: Any toys' `chi2`.
+    """
+
+    _format: ClassVar[str] = "cnptools.goodness_of_fit"
+    statistic: str
+    method: str
+    chi2: float
+    ndf: int
+    p_value: float
+    p_value_error: float
+    bins: xr.Dataset
+    pulls: xr.Dataset
+    toys: xr.Dataset
+
+    def by(self, dim: str) -> xr.DataArray:
+        """What the bins add for each label of a dimension, such as `"detector"`."""
+        bins = self.bins
+        if dim not in bins.dims:
+            raise UnknownNameError(
+                f"The data have no dimension {dim!r}. They have {listing(list(bins.dims))}."
+            )
+        parts = [a.sum(set(a.dims) - {dim}) for a in bins.values() if dim in a.dims]
+        return sum(parts[1:], parts[0]).rename("chi2")
+
+    def _summary(self) -> Summary:
+        rows = []
+        for kind, parts in (("bins", self.bins), ("pulls", self.pulls)):
+            for name, part in parts.items():
+                place = int(np.nan_to_num(part.values, nan=-np.inf).argmax())
+                largest = f"{part.values.flat[place]:.3g} in {element_name(name, part, place)}"
+                total, count = float(part.sum()), counted(int(part.count()), kind[:-1])
+                rows.append((str(name), count, f"{total:.4g}", largest))
+        return self._shown(
+            [
+                f"Goodness of fit ({self.statistic}): chi2 = {self.chi2:.6g} for "
+                f"{counted(self.ndf, 'degree')} of freedom",
+                f"p-value: {p_text(self.p_value, self.p_value_error)} ({self.method})",
+            ],
+            [("part", "terms", "chi2", "largest"), *rows],
+        )
+
+
+def goodness_of_fit(
+    analysis: Analysis,
+    *,
+    statistic: str | Statistic = "pearson",
+    n: int | None = None,
+    seed: int | None = None,
+    ndf: int | None = None,
+    fix: Mapping[str, Any] | None = None,
+    starts: StartsLike = None,
+    nuisances: str = "frequentist",
+    executor: Any = None,
+    checkpoint: CheckpointLike = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> GoodnessOfFit:
+    """Fit with the analysis's own statistic, and judge the result with Pearson's.
+
+    Args:
+        analysis: What to fit. Its statistic should have little bias, as "cnp" has.
+        statistic: The one that judges. Data that are not counts keep their own.
+        n: The number of toys, which are drawn at the best fit and treated as the data are.
+            Without it the p-value is from the chi-square distribution.
+        ndf: The degrees of freedom, if they are not those of the fit.
+
+    The other arguments are those of `fit_toys`.
+    """
+    require_analysis(analysis, "goodness_of_fit")
+    require_one_fit(analysis, "goodness_of_fit")
+    toys = Toys(
+        n, seed, nuisances, executor, checkpoint, workers, progress, optional=True
+    )
+    if ndf is not None and (
+        isinstance(ndf, bool) or not isinstance(ndf, Integral) or ndf < 1
+    ):
+        raise InvalidValueError(f"ndf is {ndf!r}. Give a whole number from 1 on.")
+    (landscape, (held,)), notes = Landscape.holding(analysis, starts, fix=fix), Notes()
+    judge = Landscape(_judging(landscape.analysis, resolve(statistic)), NONE, None)
+    best, every = landscape.under(held), np.arange(len(held))
+    landscape.required(best, notes)
+    fitted = landscape.outcome(np.flatnonzero(~np.isnan(held)), best.x)
+    chi2 = judge.required(judge.fits(every, best.x), Notes(), "The judging statistic")
+    outcome, freedom = judge.outcome(every, best.x), int(ndf or fitted.ndf[0])
+
+    samples, error, method = xr.Dataset(), 0.0, "chi-square distribution"
+    if n is not None:
+        hypotheses = [
+            Hypothesis(landscape.analysis, ~np.isnan(held), best.x),
+            Hypothesis(judge.analysis, judge.mask(every), np.nan * held),
+        ]
+        purpose: dict[str, Any] = {"method": "goodness of fit", "fix": of_numbers(held)}
+        plan = Plan(
+            landscape.analysis, best.x, hypotheses, best.x, starts, NONE, purpose
+        )
+        found = toys.fitted(plan, notes).chi2[0]
+        drawn = np.where(np.isfinite(found[:, 0]), found[:, 1], np.nan)
+        samples, method = xr.Dataset({"chi2": (TOY, drawn)}), f"{n:,} toys"
+        p, error = toy_p_value(drawn, chi2, notes)
+    elif freedom < 1:
+        p = np.nan
+        notes.warn("The fit has no degrees of freedom, so there is no p-value.")
+    else:
+        p = float(np.exp(chi2_tail(chi2, freedom)))
+        _doubt_distribution(judge.problem, outcome, ndf is None, notes)
+    names = [each.statistic.name for each in judge.problem.construction.channels]
+    own = {each.statistic.name for each in landscape.problem.construction.channels}
+    if biased := sorted(own & {"neyman", "modified_neyman", "pearson"}):
+        notes.add(
+            f"The estimate is from {listing(biased, repr)}, which 'cnp' would bias less."
+        )
+    return GoodnessOfFit(
+        statistic=", ".join(dict.fromkeys(names)),
+        method=method,
+        chi2=chi2,
+        ndf=freedom,
+        p_value=p,
+        p_value_error=error,
+        bins=_of_bins(judge.problem, outcome),
+        pulls=_of_pulls(judge.problem, best.x),
+        toys=samples,
+        notes=notes.announced(),
+    )
+
+
+def _judging(analysis: Analysis, statistic: Statistic) -> Analysis:
+    channels = analysis._problem.construction.channels
+    chosen = {
+        c.name: statistic if c.statistic.counts else c.statistic for c in channels
+    }
+    plain = all(s.formula is None and not s._has_determinant for s in chosen.values())
+    if analysis.covariance is not None and not plain:
+        raise InvalidValueError(
+            "With a covariance, the goodness of fit is rᵀV⁻¹r, so it needs a statistic that "
+            "is just a variance. Use 'pearson' or 'cnp'."
+        )
+    return analysis.replace(statistic=chosen, log_determinant=False)
+
+
+def _doubt_distribution(
+    problem: Problem, outcome: Outcome, counted_ndf: bool, notes: Notes
+) -> None:
+    expected = [
+        outcome.evaluate(each.record.expected)[each.used[0], 0]
+        for each in problem.comparisons
+        if each.channel.statistic.counts
+    ]
+    few = np.concatenate([np.zeros(0), *expected]) < _FEW_COUNTS
+    if few.sum() > _SHARE_WITH_FEW * few.size:
+        notes.add(
+            f"{few.sum():,} of {few.size:,} bins expect fewer than {_FEW_COUNTS} counts, so "
+            "the chi-square distribution is only a guide. Toys, by giving `n`, are exact."
+        )
+    if counted_ndf and problem.trace.data_key is not None:
+        notes.warn(
+            "The prediction is built from the data, which may cost degrees of freedom that "
+            "are not counted. Give `ndf`, or use toys by giving `n`."
+        )
+
+
+def _of_bins(problem: Problem, outcome: Outcome) -> xr.Dataset:
+    sizes = [each.bins.size for each in problem.comparisons]
+    if problem.covariance_terms is None:
+        terms = zip(problem.chi_square.terms, sizes, strict=False)
+        parts = [
+            filled(outcome.values[t.contribution], size, 1)[:, 0] for t, size in terms
+        ]
+    else:
+        total = Residuals(problem.covariance_terms, outcome.values)
+        shares = total.residual * total.solve(total.residual[:, None])[:, 0]
+        parts = np.split(shares, np.cumsum(sizes)[:-1])
+    return gathered(
+        {
+            each.channel.name: each.placement.labelled(
+                np.where(each.used[0], part, np.nan)
+            )
+            for each, part in zip(problem.comparisons, parts, strict=True)
+        }
+    )
+
+
+def _of_pulls(problem: Problem, x: Floats) -> xr.Dataset:
+    layout, parts = problem.layout, {}
+    distances = np.zeros(layout.centre.size)
+    distances[problem.trace.free] = x[:, 0] - layout.centre[problem.trace.free]
+    for name, parameter in layout.parameters.items():
+        if (whitening := parameter._whitening) is not None:
+            own, like = distances[layout.places[name]], parameter.value
+            shares = own * (whitening.T @ (whitening @ own))
+            shares[~layout.pulled[layout.places[name]]] = np.nan
+            parts[name] = blank([like], like.dims).copy(data=shares.reshape(like.shape))
+    return gathered(parts)

@@ -1,0 +1,251 @@
+"""Testing one hypothesis against another by the difference of their chi-squares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from cnptools.engine.arrays import Floats
+from cnptools.errors import InvalidValueError
+from cnptools.inference.display import Summary
+from cnptools.inference.fitting import require_analysis
+from cnptools.inference.minimiser import Minima
+from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
+from cnptools.inference.reports import Notes, Report
+from cnptools.inference.starts import StartsLike, overlaid
+from cnptools.inference.toys.fingerprints import of_numbers
+from cnptools.inference.toys.samples import TOY
+from cnptools.inference.trials.asymptotics import chi2_tail, gaussian_tail, significance
+from cnptools.inference.trials.ensemble import CheckpointLike, Toys
+from cnptools.inference.trials.job import Hypothesis, Plan
+from cnptools.inference.trials.tails import p_text, toy_p_value, upper_quantile
+from cnptools.model.analysis import Analysis
+from cnptools.spectra.labels import counted
+
+_ONLY = np.array([0])
+_SIDES = ("null", "alternative")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HypothesisTest(Report):
+    """How unlikely the data's `delta_chi2` is under the null hypothesis.
+
+    Attributes:
+        null, alternative: The hypotheses in words.
+        delta_chi2: χ²(null) − χ²(alternative), each minimised over what it leaves free.
+        p_value: The chance of one at least as large. `p_value_error` is from the toys.
+        significance: The standard deviations beyond which one tail of a Gaussian holds it.
+        two_sided_significance: The same for both tails.
+        expected_delta_chi2: That of the alternative's Asimov data.
+        expected_significance: The one-sided significance of that.
+        toys: Any toys' Δχ², drawn under the `null` and under the `alternative`.
+    """
+
+    _format: ClassVar[str] = "cnptools.hypothesis_test"
+    null: str
+    alternative: str
+    method: str
+    delta_chi2: float
+    p_value: float
+    p_value_error: float
+    significance: float
+    two_sided_significance: float
+    expected_delta_chi2: float
+    expected_significance: float
+    toys: xr.Dataset
+
+    def _summary(self) -> Summary:
+        def sigmas(value: float) -> str:
+            beyond = np.isinf(value) and self.p_value_error
+            return "beyond the toys" if beyond else f"{value:z.2f} σ"
+
+        rows = [
+            ("delta chi2", f"{self.delta_chi2:.6g}", f"{self.expected_delta_chi2:.6g}"),
+            ("p-value", p_text(self.p_value, self.p_value_error), ""),
+            (
+                "one-sided",
+                sigmas(self.significance),
+                sigmas(self.expected_significance),
+            ),
+            ("two-sided", sigmas(self.two_sided_significance), ""),
+        ]
+        return self._shown(
+            [
+                f"Null: {self.null}",
+                f"Alternative: {self.alternative}",
+                f"Method: {self.method}",
+            ],
+            [("", "observed", "expected under the alternative"), *rows],
+        )
+
+
+def hypothesis_test(
+    analysis: Analysis,
+    null: Mapping[str, Any],
+    alternative: Mapping[str, Any] | None = None,
+    *,
+    n: int | None = None,
+    seed: int | None = None,
+    starts: StartsLike = None,
+    nuisances: str = "frequentist",
+    executor: Any = None,
+    checkpoint: CheckpointLike = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> HypothesisTest:
+    """Test the hypothesis `null` against an `alternative`, by default the best fit.
+
+    Args:
+        analysis: What to fit.
+        null, alternative: The values that each holds, by parameter or element. All other
+            parameters are fitted, and toys and Asimov data are made at those fits.
+        n: The number of toys under each hypothesis. Without it the p-value is asymptotic.
+
+    The other arguments are those of `fit_toys`.
+    """
+    require_analysis(analysis, "hypothesis_test")
+    require_differences(analysis, "hypothesis_test")
+    toys = Toys(
+        n, seed, nuisances, executor, checkpoint, workers, progress, optional=True
+    )
+    landscape, held = Landscape.holding(
+        analysis, starts, null=null, alternative=alternative
+    )
+    pair, notes = _Pair(landscape, *held), Notes()
+    fits = pair.fitted(landscape)
+    truths = [each.x for each in fits]
+    minimum = landscape.required(fits[1], notes, "The fit of the alternative")
+    if not np.isinf(observed := fits[0].values[0] - minimum):
+        observed = landscape.required(fits[0], notes, "The fit of the null") - minimum
+    observed, expected = pair.limited(observed), pair.asimov_difference(truths, 1)
+
+    samples, error = xr.Dataset(), 0.0
+    if n is None:
+        method, log_p = pair.asymptotic_tails([observed, expected], fits, notes)
+    else:
+        drawn = pair.limited(toys.fitted(pair.plan(truths), notes).differences())
+        samples = xr.Dataset(
+            {k: (TOY, each) for k, each in zip(_SIDES, drawn, strict=True)}
+        )
+        p, error = toy_p_value(drawn[0], observed, notes)
+        median = upper_quantile(drawn[1], 0.5)
+        with np.errstate(divide="ignore"):
+            log_p = np.log([p, toy_p_value(drawn[0], median, Notes())[0]]).tolist()
+        method = f"{n:,} toys"
+    return HypothesisTest(
+        null=pair.in_words(held[0]),
+        alternative=pair.in_words(held[1]),
+        method=method,
+        delta_chi2=float(observed),
+        p_value=float(np.exp(log_p[0])),
+        p_value_error=error,
+        significance=significance(log_p[0]),
+        two_sided_significance=significance(log_p[0] - np.log(2)),
+        expected_delta_chi2=expected,
+        expected_significance=significance(log_p[1]),
+        toys=samples,
+        notes=notes.announced(),
+    )
+
+
+class _Pair:
+    """Two hypotheses, each as the values that it holds and NaN for the free variables."""
+
+    def __init__(self, landscape: Landscape, null: Floats, alternative: Floats) -> None:
+        if np.array_equal(null, alternative, equal_nan=True):
+            raise InvalidValueError(
+                "The null and the alternative are the same. Give the null a value for a "
+                "parameter, such as {'mu': 0}."
+            )
+        if np.array_equal(overlaid(alternative, null), alternative, equal_nan=True):
+            raise InvalidValueError(
+                "The alternative is a special case of the null, so it can never fit better. "
+                "Swap the two."
+            )
+        self._landscape, self._held = landscape, (null, alternative)
+        self._is_nested = np.array_equal(
+            overlaid(null, alternative), null, equal_nan=True
+        )
+
+    def in_words(self, held: Floats) -> str:
+        problem = self._landscape.problem
+        texts = [
+            f"{problem.layout.name_of(problem.trace.elements[k])} = {held[k, 0]:.6g}"
+            for k in np.flatnonzero(~np.isnan(held))[:8]
+        ]
+        rest = np.count_nonzero(~np.isnan(held)) - len(texts)
+        return ", ".join(texts) + f" and {rest} more" * bool(rest) or "the best fit"
+
+    def limited(self, differences: Any) -> Any:
+        return np.maximum(differences, 0) if self._is_nested else differences
+
+    def fitted(
+        self, landscape: Landscape, near: list[Floats] | None = None
+    ) -> list[Minima]:
+        """The fit of each hypothesis, which also starts from that of the other."""
+        starts = near or [landscape.own] * 2
+        fits = [landscape.under(*each) for each in zip(self._held, starts, strict=True)]
+        for own, other, held in zip(fits, fits[::-1], self._held, strict=True):
+            if np.isfinite(other.values[0]):
+                x = overlaid(other.x, held)
+                own.adopt(_ONLY, landscape.fits(np.flatnonzero(~np.isnan(held)), x))
+        return fits
+
+    def asimov_difference(self, truths: list[Floats], side: int) -> float:
+        null, alternative = self.fitted(self._landscape.on_asimov(truths[side]), truths)
+        return float(self.limited(null.values[0] - alternative.values[0]))
+
+    def asymptotic_tails(
+        self, values: list[float], fits: list[Minima], notes: Notes
+    ) -> tuple[str, list[float]]:
+        """The method's name, and ln p for each value."""
+        if not self._is_nested:
+            mean = self.asimov_difference([each.x for each in fits], 0)
+            tails = gaussian_tail(np.array(values), mean).tolist()
+            if np.isnan(tails[0]):
+                notes.warn(
+                    "The null's Asimov data give no Δχ². Use toys, by giving `n`."
+                )
+            return "Gaussian, from Asimov data", tails
+        (null, alternative), bounds = (
+            self._held,
+            self._landscape.problem.trace.variables,
+        )
+        tested = (~np.isnan(null) & np.isnan(alternative))[:, 0]
+        ndf = int(tested.sum())
+        on_bound = tested & (
+            (null[:, 0] == bounds.lower) | (null[:, 0] == bounds.upper)
+        )
+        if (ndf > 1 and on_bound.any()) or fits[0].faults:
+            notes.warn(
+                "Wilks's theorem does not hold here: the null lies on several bounds, leaves "
+                "a parameter without effect, or is impossible. Use toys, by giving `n`."
+            )
+        tails = [chi2_tail(each, ndf) for each in values]
+        method = f"chi-square with {counted(ndf, 'degree')} of freedom"
+        if ndf == 1 and on_bound.any():
+            return f"half a {method}, for a bound", [each - np.log(2) for each in tails]
+        return method, tails
+
+    def plan(self, truths: list[Floats]) -> Plan:
+        landscape, (null, alternative) = self._landscape, self._held
+        # A toy's wider fit goes on from its narrower one, so it cannot end higher.
+        starts = truths[0], alternative if self._is_nested else truths[1]
+        return Plan(
+            landscape.analysis,
+            np.hstack(truths),
+            [
+                Hypothesis(landscape.analysis, ~np.isnan(held), start)
+                for held, start in zip(self._held, starts, strict=True)
+            ],
+            truths[0],
+            landscape.starts,
+            NONE,
+            {
+                "method": "test",
+                "null": of_numbers(null),
+                "alternative": of_numbers(alternative),
+            },
+        )

@@ -1,0 +1,144 @@
+"""Toys that are drawn at several truths, and each fitted under several hypotheses."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, Indices, Mask, filled
+from cnptools.inference.minimiser import Minimiser
+from cnptools.inference.starts import Starts, StartsLike, overlaid
+from cnptools.inference.toys.blocks import SERIES, BlockJob
+from cnptools.inference.toys.drawing import Draws, Recipe
+from cnptools.inference.toys.feeding import Feed
+from cnptools.inference.toys.fingerprints import (
+    Fingerprints,
+    of_problem,
+    of_starts,
+    of_statistics,
+)
+from cnptools.inference.toys.searching import Search
+from cnptools.model.analysis import Analysis
+from cnptools.running.job import Rows
+
+# Workers go through the trials in order, so few are in use at a time.
+_REMEMBERED = 64
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """A fit that starts at `values`, where the `fixed` variables stay.
+
+    `values` has a column for each trial, or one for all. Where it is NaN, each toy's
+    fit starts where that of the hypothesis before has ended.
+    """
+
+    analysis: Analysis
+    fixed: Mask
+    values: Floats
+
+    def at(self, trial: int) -> Floats:
+        return self.values[:, [trial % self.values.shape[1]]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The toys of trial i are drawn from `analysis` at `truths[:, i]`, all with one seed.
+
+    The hypotheses have its variables, and the estimates of the `kept` ones are returned.
+    `typical` is a point amid the truths, and `purpose` tells checkpoints apart.
+    """
+
+    analysis: Analysis
+    truths: Floats
+    hypotheses: Sequence[Hypothesis]
+    typical: Floats
+    starts: StartsLike
+    kept: Indices
+    purpose: Fingerprints
+
+
+class TrialJob(BlockJob):
+    """Each trial is a series. The arrays are (toys, hypotheses), then any kept variables."""
+
+    def __init__(self, study: tuple[Plan, int, str]) -> None:
+        super().__init__(study)
+        self._plan, self._seed, self._nuisances = study
+        plan, source = self._plan, self._source(self._plan.typical)
+        self._draws = lru_cache(4)(lambda trial: self._source(plan.truths[:, [trial]]))
+        self._search = lru_cache(_REMEMBERED)(self._new_search)
+        self._starts = Starts(plan.analysis._problem, plan.starts)
+        self._feeds = {
+            each: Feed.of(each, source.columns, self._lock)
+            for each in dict.fromkeys(h.analysis for h in plan.hypotheses)
+        }
+        self._typical = source.typical()
+        self._minimisers = [
+            Minimiser(
+                self._feeds[each.analysis].setting,
+                overlaid(plan.typical, each.at(0)),
+                each.fixed,
+                should_fit=not each.fixed.any(),
+            )
+            for each in plan.hypotheses
+        ]
+        self._size_blocks(source.columns, (f.problem for f in self._feeds.values()))
+
+    def _source(self, x: Floats) -> Draws:
+        problem = self._plan.analysis._problem
+        flat = problem.layout.centre.copy()
+        flat[problem.trace.free] = x[:, 0]
+        truth = problem.layout.arrays(flat)
+        return Draws(Recipe(self._plan.analysis, self._seed, truth, self._nuisances))
+
+    def _new_search(self, index: int, held: bytes) -> Search:
+        hypothesis = self._plan.hypotheses[index]
+        feed = self._feeds[hypothesis.analysis]
+        x = overlaid(self._plan.typical, np.frombuffer(held)[:, None])
+        typical = feed.batch(self._typical)
+        return Search(feed.setting, x, hypothesis.fixed, self._starts, typical)
+
+    def _fitted(self, first: int, stop: int) -> Rows:
+        plan, count, (trial, toy) = self._plan, stop - first, divmod(first, SERIES)
+        with self._lock:
+            source = self._draws(trial)
+        with self._lock if source.truth.problem.calls_user_code else nullcontext():
+            sample = source.draw(toy, count)
+        edges = self._edges(first, stop)
+        batches = {key: feed.batch(sample, edges) for key, feed in self._feeds.items()}
+        x = filled(plan.truths[:, [trial]], len(plan.truths), count)
+        chi2, estimates, notes = [], [], {}
+        for index, each in enumerate(plan.hypotheses):
+            start = overlaid(x, each.at(trial))
+            held = np.where(each.fixed, each.at(trial), np.nan)
+            with self._lock:
+                search = self._search(index, held.tobytes())
+            minima = search.minimise(
+                self._minimisers[index], batches[each.analysis], start
+            )
+            chi2.append(minima.values)
+            estimates.append(minima.known(np.arange(len(x)))[plan.kept].T)
+            x = np.where(np.isfinite(chi2[-1]), minima.x[: len(x)], start)
+            for own, fault in minima.faults.items():
+                if not fault.is_minimum:
+                    notes[first + own] = fault.text
+        return Rows(
+            {"chi2": np.stack(chi2, 1), "estimates": np.stack(estimates, 1)}, notes
+        )
+
+    def _analyses(self) -> Iterable[Analysis]:
+        return [self._plan.analysis]
+
+    def identity(self) -> Fingerprints:
+        plan, problem = self._plan, self._plan.analysis._problem
+        return {
+            **plan.purpose,
+            "seed": str(self._seed),
+            "nuisances": self._nuisances,
+            "skip_empty": str(plan.analysis.skip_empty),
+            **of_problem(problem),
+            **of_statistics([each._problem for each in self._feeds]),
+            **of_starts(problem, plan.starts),
+        }

@@ -1,0 +1,36 @@
+"""Results that accept or reject each point of a grid, at any confidence level."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import xarray as xr
+
+from cnptools.inference.display import Table
+from cnptools.inference.elements import GRID
+from cnptools.inference.profiles.regions import lines_of
+from cnptools.inference.reports import LEVELS, Report, level_key, percent
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GridReport(Report):
+    points: xr.Dataset
+
+    @abstractmethod
+    def _margin(self, cl: float) -> xr.DataArray:
+        """See `regions`."""
+
+    @property
+    def _axes(self) -> list[str]:
+        return list(self.points.attrs[GRID])
+
+    def _lines(self) -> Mapping[str, list[xr.Dataset]]:
+        levels = LEVELS if len(self._axes) == 2 else ()
+        return {level_key(cl): lines_of(self._margin(cl)) for cl in levels}
+
+    def _areas(self) -> Table:
+        margins = {percent(cl): self._margin(cl) for cl in LEVELS[:3]}
+        rows = [
+            (cl, f"{int((m >= 0).sum()):,} of {m.size:,}") for cl, m in margins.items()
+        ]
+        return [("CL", "points accepted"), *rows]
