@@ -169,7 +169,7 @@ class BlockTerm:
         if fixed := [piece.entries() for piece in pieces if piece.is_constant]:
             pieces = [Piece(self.shape[1], sum(fixed[1:], fixed[0])), *varying]
         self.pieces, self.used, self.idle = pieces, used, idle
-        self._factored = _Factored((diagonal, used, idle), pieces)
+        self.factored = _Factored((diagonal, used, idle), pieces)
 
         whitened = self._solved(self._whiten, self.shape, self.residual)
         multipliers = self._solved(self._unwhiten, self.shape, whitened.recorded.node)
@@ -210,7 +210,7 @@ class BlockTerm:
         self, function: Callable[..., Floats], shape: tuple[int, ...], *sources: Node
     ) -> Any:
         size = int(np.prod(shape))
-        return viewed(_Solved(function, size, self._factored, *sources), shape)
+        return viewed(_Solved(function, size, self.factored, *sources), shape)
 
     def _whiten(self, factors: Factors, residual: Floats) -> Floats:
         return factors.solve(by_block(residual, (*self.shape, 1)))
@@ -219,12 +219,12 @@ class BlockTerm:
         return factors.solve(by_block(whitened, (*self.shape, 1)), transposed=True)
 
     def factors(self, values: Evaluation) -> Factors:
-        return cast(Factors, values[self._factored])
+        return cast(Factors, values[self.factored])
 
     def matrices(self, values: Evaluation) -> Floats:
         """V itself, as (lanes, blocks, size, size)."""
         with np.errstate(all="ignore"):
-            return self._factored.matrices(*(values[s] for s in self._factored.sources))
+            return self.factored.matrices(*(values[s] for s in self.factored.sources))
 
     @property
     def differentiated(self) -> list[Node]:

@@ -198,17 +198,12 @@ def ordered(
 
 
 class Evaluation:
-    """The values of nodes for given inputs, each computed once and only if asked for.
+    """The values of nodes for given inputs, each computed once and only if asked for."""
 
-    Those that are `known` from another evaluation are not computed at all.
-    """
-
-    def __init__(
-        self, inputs: Mapping[Node, Floats], known: Mapping[Node, Floats] | None = None
-    ) -> None:
+    def __init__(self, inputs: Mapping[Node, Floats]) -> None:
         self.inputs = dict(inputs)
         self.lanes = max((value.shape[1] for value in inputs.values()), default=1)
-        self._values = {**(known or {}), **inputs}
+        self._values = dict(inputs)
 
     def __getitem__(self, node: Node) -> Floats:
         values = self._values

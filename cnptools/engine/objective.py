@@ -76,7 +76,7 @@ class Objective:
         self.size = variables.node.size + chi_square.latent.size
         self.probed = dict(probed or {})
         self._stretch = stretch
-        self.summands = [fused([node])[0] for node in chi_square.contributions]
+        self._values = [fused([node])[0] for node in chi_square.contributions]
         simple = [t.contribution for t in self.terms if t.contribution.active]
         blocks = [block for block in chi_square.blocks if block.differentiated]
         self.seeded = simple + [n for b in blocks for n in b.surrogates if n.active]
@@ -176,7 +176,7 @@ class Objective:
         """The objective in each lane, or infinity where it is not defined."""
         with np.errstate(all="ignore"):
             total = sum(
-                (values[node].sum(axis=0) for node in self.summands), np.zeros(1)
+                (values[node].sum(axis=0) for node in self._values), np.zeros(1)
             )
         return np.where(np.isfinite(total), total, np.inf)
 

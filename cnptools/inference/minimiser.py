@@ -66,7 +66,8 @@ class Minima:
 
     def adopt(self, fits: Indices, other: "Minima", gain: float = 0.0) -> Indices:
         """Take further attempts at some fits if they are better, and return which were."""
-        better = np.flatnonzero(other.rank < self.rank[fits] - gain)
+        untried = np.isnan(self.chi2[fits]) & ~np.isnan(other.chi2)
+        better = np.flatnonzero((other.rank < self.rank[fits] - gain) | untried)
         self.put(fits[better], other.take(better))
         return fits[better]
 
@@ -100,6 +101,16 @@ class Batch:
     inputs: Data = field(default_factory=dict)
     edges: Sequence[int] = ()
     refused: Mapping[int, str] = field(default_factory=dict)
+
+    def take(self, fits: Indices) -> "Batch":
+        """Some of the fits. If there are any edges, they must be in rising order."""
+        own = enumerate(fits.tolist() if self.refused else ())
+        return Batch(
+            fits.size,
+            {node: each.take(fits, axis=1) for node, each in self.inputs.items()},
+            np.searchsorted(fits, self.edges).tolist(),
+            {new: self.refused[old] for new, old in own if old in self.refused},
+        )
 
 
 @dataclass(frozen=True)
@@ -156,16 +167,18 @@ class Minimiser:
         self.finish(batch, starts, minima, left)
         return minima
 
-    def attempt(self, batch: Batch, starts: Floats | None) -> tuple[Minima, Mask]:
+    def attempt(
+        self, batch: Batch, starts: Floats | None, ceilings: Floats | None = None
+    ) -> tuple[Minima, Mask]:
         """What the compiled solver reaches, and the fits that it leaves to `finish`."""
         objective, shape = self._objective, (self._wanted.size, batch.count)
         errors = np.full(shape, np.nan) if self._errors else None
         if self._solver is None:
             unknown = Minima(np.full(shape, np.nan), np.full(batch.count, np.inf))
             return replace(unknown, errors=errors), np.ones(batch.count, dtype=bool)
-        own = None if starts is None else self._whole(starts)
+        own = None if starts is None else self.whole(starts, batch.count)
         x, chi2, arrived = self._solver.minimise(
-            self._task, batch.inputs, batch.count, own
+            self._task, batch.inputs, batch.count, own, ceilings
         )
         base, left = self._setting.base, ~arrived
         if self._should_fit:
@@ -210,7 +223,10 @@ class Minimiser:
                 with self._setting.lock:
                     self._fit_generally(own, x[: len(self._fixed)], batch, minima)
 
-    def _whole(self, starts: Floats) -> Floats:
+    def whole(self, starts: Floats | None, count: int) -> Floats:
+        """Some fits' starts for all variables."""
+        if starts is None:
+            return self._start.repeat(count, axis=1)
         latent = np.zeros((self._objective.size - len(starts), starts.shape[1]))
         return np.concatenate([starts, latent])
 
@@ -218,9 +234,7 @@ class Minimiser:
         shared = {
             n: filled(v, n.size, fits.size) for n, v in self._setting.base.items()
         }
-        return shared | {
-            node: each.take(fits, axis=1) for node, each in batch.inputs.items()
-        }
+        return shared | dict(batch.take(fits).inputs)
 
     def _estimate(self, x: Floats, batch: Batch, fits: Indices) -> tuple[Floats, Mask]:
         """The errors at some minima, and which of those have none."""

@@ -121,9 +121,9 @@ def check_blocks(
 
 def correlations(matrix: Floats) -> tuple[Floats, Floats]:
     """A matrix in units of its standard deviations, and those. A zero row stays zero."""
-    widths = np.sqrt(np.abs(matrix.diagonal()))
+    widths = np.sqrt(np.abs(matrix.diagonal(0, -2, -1)))
     units = np.where(widths > 0, widths, np.inf)
-    return matrix / units / units[:, None], widths
+    return matrix / units[..., None, :] / units[..., None], widths
 
 
 def exact_root(matrix: Floats, most: int) -> Floats | None:

@@ -17,7 +17,7 @@ ON_ONE_CORE = (
     *("example_1", "example_2", "example_3", "dayabay", "microboone", "dense_pulls"),
     *("single_fit", "scaling"),
 )
-CASES = (*ON_ONE_CORE, "cores", "failures")
+CASES = (*ON_ONE_CORE, "cores", "failures", "prospect")
 ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",

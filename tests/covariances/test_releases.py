@@ -3,7 +3,13 @@
 import numpy as np
 import pytest
 import xarray as xr
-from releases import excess_search, hepdata_columns, read_microboone
+from releases import (
+    Prospect,
+    excess_search,
+    hepdata_columns,
+    prospect_table,
+    read_microboone,
+)
 from support import literal_terms
 
 import cnptools as cnp
@@ -242,27 +248,9 @@ def test_miniboone_excess(miniboone):
     assert (excess, error) == pytest.approx((462.8, 98.1), abs=0.05)
 
 
-def prospect_table(folder, name):
-    return np.genfromtxt(folder / f"{name}.txt", delimiter=",")
-
-
 def test_prospect(outside_data):
-    folder = outside_data / "cases/prospect_2020"
-    measured, predicted = xr.DataArray(
-        np.zeros((2, 10, 16)), dims=("kind", "baseline", "energy")
-    )
-    for group, _, segment, *_ in prospect_table(folder, "1.1_Osc_SegmentMap"):
-        if (folder / f"1.3_Osc_DetResponse{segment:.0f}.txt").exists():
-            measured[int(group) - 1] += prospect_table(
-                folder, f"1.4_Osc_Prompt{segment:.0f}"
-            )[:, 1]
-    for group in range(10):
-        predicted[group] = prospect_table(folder, f"1.6_Osc_NullOscPred{group + 1}")[
-            :, 1
-        ]
-    matrix = prospect_table(folder, "1.2_Osc_CovarianceMatrix")[:, :160]
-
-    total = cnp.Covariance.from_matrix(matrix, over=measured)
+    release = Prospect(outside_data)
+    measured, predicted, total = release.measured, release.predicted, release.covariance
     rescaled = predicted * measured.sum("baseline") / predicted.sum("baseline")
     value = cnp.chi2(measured, rescaled, "none", covariance=total)
     assert value == pytest.approx(122.9708, abs=5e-5)

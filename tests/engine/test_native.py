@@ -71,6 +71,8 @@ def test_functions_treat_special_values_as_numpy_does(function):
     arguments = [np.tile(each.ravel(), 2) for each in grids]
     with np.errstate(all="ignore"):
         wanted = function(*arguments).astype(float)
+    if function in (np.sin, np.cos):  # Such an angle is left to the general solver.
+        wanted[abs(arguments[0]) > 1e14] = np.nan
     rounding = 1e-15 * (function in COSTLY)
     np.testing.assert_allclose(applied(function, *arguments), wanted, rtol=rounding)
 
@@ -82,7 +84,8 @@ def test_functions_treat_special_values_as_numpy_does(function):
         (np.log, 1 + np.geomspace(1e-15, 0.9, 4000) * [[1], [-1]]),
         (np.exp, np.linspace(-708, 709.7, 8000)),
         (np.exp, np.geomspace(1e-20, 3, 4000) * [[1], [-1]]),
-        (np.sin, np.geomspace(1e-85, 1e12, 4000) * [[1], [-1]]),
+        (np.sin, np.geomspace(1e-85, 1e14, 4000) * [[1], [-1]]),
+        (np.cos, np.geomspace(1e6, 1e14, 8000)),
         (np.sin, np.pi * np.arange(1, 8001)),
         (np.cos, np.linspace(-1e6, 1e6, 8000)),
         (np.cos, np.pi * (np.arange(8000) + 0.5)),

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from cnptools.engine.arrays import Floats, Indices, filled
 from cnptools.engine.block_curvature import BlockCurvature
 from cnptools.engine.blocks import BlockTerm
+from cnptools.engine.cholesky import Factors
 from cnptools.engine.graph import Constant, Node
 from cnptools.engine.native.nodes import (
+    Contracted,
     Entries,
     Factored,
     NotCompilableError,
@@ -17,6 +20,7 @@ from cnptools.engine.native.nodes import (
     require_modest,
     summed,
 )
+from cnptools.engine.native.program import LARGEST_DENSE
 from cnptools.engine.native.rewriting import Rewriter
 from cnptools.engine.rules import Symbol
 from cnptools.engine.structure import Structure
@@ -44,15 +48,40 @@ class RecordedBlock:
         j, i = np.triu_indices(size)
         entries = sum((piece.at(i, j) for piece in term.pieces), np.zeros(i.size))
         entries = np.where(used[:, i] & used[:, j], entries, 0.0)
-        both = (rewriter(recorded(each).node) for each in (entries, self._variances))
-        self.factored = Factored(*both, shape=term.shape)
-        rewriter.settled(self.factored)
+        triangles, diagonals = (
+            rewriter(recorded(e).node) for e in (entries, self._variances)
+        )
+        self._whitening = _constant_whitening(triangles, diagonals, term.shape)
+        self._factored = Factored(triangles, diagonals, shape=term.shape)
+        self._inverses = rewriter.settled(
+            self._factored if self._whitening is None else Constant(1)
+        )
 
-        forward = rewriter.settled(Substituted(self.factored, rewriter(term.residual)))
-        scaled = rewriter.apply(np.multiply, forward, self.factored)
-        multipliers = Substituted(self.factored, scaled, transposed=True)
-        rewriter.known[term.multipliers] = rewriter.settled(multipliers)
+        forward = self._substituted(rewriter(term.residual))
+        scaled = rewriter.apply(np.multiply, forward, self._inverses)
+        rewriter.known[term.multipliers] = self._substituted(scaled, transposed=True)
         rewriter.known[term.contribution] = rewriter.apply(np.multiply, forward, scaled)
+
+    def _substituted(
+        self, node: Node, columns: int = 1, *, transposed: bool = False
+    ) -> Node:
+        """The inverse of L, or of Lᵀ, applied to columns that lie as `_positions` says."""
+        if self._whitening is None:
+            made: Node = Substituted(
+                self._factored, node, columns, transposed=transposed
+            )
+        else:
+            matrices = self._whitening.swapaxes(1, 2) if transposed else self._whitening
+            made = Contracted(matrices, node, columns)
+        return self._rewriter.settled(made)
+
+    def _positions(self, columns: int) -> Indices:
+        """The place of each (block, column, bin)."""
+        blocks, size = self.term.shape
+        every = np.arange(blocks * columns * size)
+        if self._whitening is None:
+            return every.reshape(blocks, columns, size)
+        return every.reshape(blocks, size, columns).swapaxes(1, 2)
 
     def shares(self) -> tuple[Node, Node]:
         """Each bin's share in the sums of `BlockCurvature.rough`."""
@@ -73,7 +102,7 @@ class RecordedBlock:
         """The entries of 2 GᵀV⁻¹G, for the G that `BlockCurvature.product` takes."""
         rewriter, slots = self._rewriter, layout.slots
         blocks, size = self.term.shape
-        positions = np.arange(blocks * slots * size).reshape(blocks, slots, size)
+        positions = self._positions(slots)
         places = positions.swapaxes(1, 2).ravel()
 
         def dense(node: Node) -> Node:
@@ -87,10 +116,13 @@ class RecordedBlock:
         jacobian = rewriter.apply(
             np.where, chosen, dense(self.term.imbalance), dense(self.term.residual)
         )
-        forward = rewriter.settled(Substituted(self.factored, jacobian, slots))
-        bins = np.arange(blocks * size).reshape(blocks, 1, size).repeat(slots, axis=1)
-        inverses = rewriter.settled(picked(self.factored, bins))
-        scaled = rewriter.apply(np.multiply, forward, inverses)
+        scaled = forward = self._substituted(jacobian, slots)
+        if self._whitening is None:
+            bins = (
+                np.arange(blocks * size).reshape(blocks, 1, size).repeat(slots, axis=1)
+            )
+            inverses = rewriter.settled(picked(self._inverses, bins))
+            scaled = rewriter.apply(np.multiply, forward, inverses)
 
         block, one, other = layout.in_square
         lower = one <= other
@@ -103,3 +135,21 @@ class RecordedBlock:
             (scaled, positions[block[lower], other[lower]].ravel()),
             factors=2.0,
         )
+
+
+def _constant_whitening(
+    triangles: Node, diagonals: Node, shape: tuple[int, int]
+) -> Floats | None:
+    """L⁻¹ of a V that is the same in all lanes. As numbers it takes an eighth of the cache."""
+    blocks, size = shape
+    constant = isinstance(triangles, Constant) and isinstance(diagonals, Constant)
+    if not constant or size > LARGEST_DENSE:
+        return None
+    matrices, (j, i) = np.zeros((1, blocks, size, size)), np.triu_indices(size)
+    entries = filled(triangles.compute(), blocks * i.size, 1).reshape(blocks, -1)
+    matrices[0][:, i, j] = matrices[0][:, j, i] = entries
+    variances = filled(diagonals.compute(), blocks * size, 1)
+    np.einsum("...ii->...i", matrices)[0] = variances.reshape(shape)
+    factors = Factors(matrices)
+    inverses: Floats = factors.solve(np.broadcast_to(np.eye(size), matrices.shape))[0]
+    return inverses if factors.definite.all() else None

@@ -77,7 +77,9 @@ class Expansion:
             (shares(term, derivatives.partials[stage]), stage.node.size)
             for term, stage in objective.scored_terms()
         ]
-        for pair, count in scales + [(b.shares(), b.factored.size) for b in blocks]:
+        for pair, count in scales + [
+            (b.shares(), b.term.residual.size) for b in blocks
+        ]:
             exact = rewriter.settled(
                 picked(self.exact, np.zeros(count, dtype=np.int64))
             )

@@ -19,12 +19,11 @@ from cnptools.engine.native.emitter import Value
 _FRACTION_BITS = 52
 # Adding this rounds a number to an integer, and leaves that in the lowest bits.
 _ROUNDER = 1.5 * 2.0**_FRACTION_BITS
-# In parts whose products with the multiples that occur are exact, but for the last.
+# In parts, of which each is what the ones before leave out.
 _LN_2 = (float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33"))
-_HALF_PI = tuple(
-    map(float.fromhex, ("0x1.921fb544p0", "0x1.0b4611a6p-34", "0x1.3198a2e037073p-69"))
-)
-_LARGEST_ANGLE = 1e6
+_HALF_PI = (math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33)
+# Beyond this the result is NaN, which leaves the fit to the general solver.
+_LARGEST_ANGLE = 1e14
 
 
 def _polynomial(coefficients: Sequence[float], x: Value) -> Value:
@@ -65,7 +64,7 @@ def _reduced(x: Value, period: Sequence[float]) -> tuple[Value, Value]:
     shifted = x * (1 / sum(period)) + _ROUNDER
     multiple = shifted - _ROUNDER
     for part in period:
-        x = x - multiple * part
+        x = multiple.intrinsic("fma", -part, x)
     return shifted.reinterpreted() - _bits(_ROUNDER), x
 
 
@@ -78,7 +77,7 @@ def _exp(x: Value) -> Value:
     return result
 
 
-def _wave(name: str, quarters: int, x: Value) -> Value:
+def _wave(quarters: int, x: Value) -> Value:
     """The sine, advanced by some quarters of a turn."""
     k, rest = _reduced(x, _HALF_PI)
     k, square = k + quarters, rest * rest
@@ -87,11 +86,8 @@ def _wave(name: str, quarters: int, x: Value) -> Value:
         for odd in (0, 1)
     )
     unsigned = (k & 1).equals(0).choose(rest * sine, cosine)
-    result = x.emitter.variable((k & 2).equals(0).choose(unsigned, -unsigned))
-    large = abs(x) > _LARGEST_ANGLE
-    for _ in x.emitter.when(large.any()):
-        result.value = large.choose(x.intrinsic(name), result.value)
-    return result.value
+    result = (k & 2).equals(0).choose(unsigned, -unsigned)
+    return (abs(x) > _LARGEST_ANGLE).choose(math.nan, result)
 
 
 def chained(a: Value, b: Value) -> Value:
@@ -131,8 +127,8 @@ _OF_NUMBERS: Mapping[Function, Callable[..., Value]] = {
     np.isfinite: lambda a: abs(a) < math.inf,
     np.log: _log,
     np.exp: _exp,
-    np.sin: partial(_wave, "sin", 0),
-    np.cos: partial(_wave, "cos", 1),
+    np.sin: partial(_wave, 0),
+    np.cos: partial(_wave, 1),
 }
 _OF_TRUTHS: Mapping[Function, Callable[..., Value]] = {
     np.logical_and: operator.and_,

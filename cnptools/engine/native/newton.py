@@ -27,6 +27,8 @@ _NO_DISTANCE = 1e-20
 # A step to a bound is this much too long, so that rounding cannot stop it short.
 _OVERSHOOT = 1.000001
 _ROWS_AHEAD = 24
+# A lane with a ceiling goes on while this many times its foreseen gain would get it below.
+_HOPE = 2.0
 
 # The distance from which the last step starts, and its largest share of the one before.
 # Where an objective only levels off, the share is larger. Either way the last step ends
@@ -41,7 +43,7 @@ class State(IntEnum):
     """The slots of what each lane remembers."""
 
     RUNNING, ACCEPTED, STEPPING, STEPS = range(4)
-    BEST, MINIMUM, DISTANCE, LENGTH, FORESEEN, SCALE, ROUNDING = range(4, 11)
+    BEST, MINIMUM, DISTANCE, LENGTH, FORESEEN, SCALE, ROUNDING, CEILING = range(4, 12)
 
 
 class Counter(IntEnum):
@@ -53,7 +55,7 @@ class Counter(IntEnum):
 def first_state() -> Floats:
     state = np.zeros(len(State))
     state[State.RUNNING] = 1.0
-    state[[State.BEST, State.MINIMUM, State.DISTANCE]] = np.inf
+    state[[State.BEST, State.MINIMUM, State.DISTANCE, State.CEILING]] = np.inf
     return state
 
 
@@ -134,6 +136,7 @@ def judge(
     minimum = ((minimum < 0.0) & (value >= 0.0)).choose(0.0, minimum)
     length = accepted.choose(1.0, _SHORTENING * state[State.LENGTH])
     lost = (accepted & ~stepping & ~was_exact) | (length < _SHORTEST)
+    lost |= stepping & (value - _HOPE * distance > state[State.CEILING])
     state[State.STEPS] += 1.0
     lost |= state[State.BEST].equals(np.inf) | (state[State.STEPS] >= _MOST_STEPS)
     state[State.MINIMUM] = arrived.choose(minimum, state[State.MINIMUM])

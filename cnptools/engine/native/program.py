@@ -41,7 +41,7 @@ _DENSE = (
 # Half a gibibyte for each thread.
 _MOST_SLOTS = 2**23
 # A larger triangle of vectors is far out of the cache, and LAPACK does better.
-_LARGEST_DENSE = 400
+LARGEST_DENSE = 400
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 
 
@@ -50,6 +50,12 @@ class Given:
     """An argument that comes with each run."""
 
     key: Any
+
+
+def padded(values: Floats) -> Floats:
+    """Whole tiles, which the machine code reads without any check."""
+    missing = -values.shape[1] % WIDTH
+    return np.hstack([values, values[:, -1:].repeat(missing, 1)]) if missing else values
 
 
 def _encoded(argument: Any) -> int:
@@ -179,7 +185,7 @@ class Program:
 
     def factor(self, matrices: int, pivots: int, blocks: int, size: int) -> None:
         """Add the factorisation of some dense triangles."""
-        if size > _LARGEST_DENSE:
+        if size > LARGEST_DENSE:
             raise NotCompilableError("it has a large dense matrix")
         scratch = self.allocate(factors.PANEL * size + 1)
         self.call(factors.dense_factor, matrices, pivots, blocks, size, scratch)

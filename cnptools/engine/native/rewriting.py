@@ -116,6 +116,8 @@ class Rewriter:
                     return self.apply(np.multiply, one, other)
             if (function, _number(one)) in ((np.multiply, 1), (np.add, 0)):
                 return other
+            if function is np.logical_and and _number(one) == 0:
+                return one
             if function is np.multiply and _number(one) == -1:
                 return self.apply(np.negative, other)
         return None

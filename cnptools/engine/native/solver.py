@@ -13,7 +13,7 @@ from cnptools.engine.native.emitter import WIDTH
 from cnptools.engine.native.expansion import Expansion
 from cnptools.engine.native.newton import State
 from cnptools.engine.native.nodes import NotCompilableError, require_modest
-from cnptools.engine.native.program import Given, Program
+from cnptools.engine.native.program import Given, Program, padded
 from cnptools.engine.native.routines import fill
 from cnptools.engine.native.schedule import Phase, Schedule
 from cnptools.engine.objective import Objective
@@ -92,6 +92,8 @@ class CompiledSolver:
             program.call(fill, self._state, slots[base] - self._state, Given("memory"))
             starts = Given("own variables"), Given("own starts")
             program.call(newton.load, slots[graph.x], *starts, counters)
+            ceilings = Given("ceiling count"), Given("ceilings")
+            program.call(newton.load, self._state + State.CEILING, *ceilings, counters)
         program.compute(schedule.steps[Phase.PER_FIT])
         iteration = program.place
         given = (
@@ -172,42 +174,53 @@ class CompiledSolver:
             with np.errstate(all="ignore"):
                 steady = graph.curvature.steady_part(start, self._data)
             given["offsets"] = graph.matrix.offset + steady
+        # With nothing to move, the first evaluation may as well be the last.
+        exact = [float(np.isnan(held).all())]
         return Task(
             given,
-            np.concatenate([newton.first_state(), [0.0], start[order, 0]]),
+            np.concatenate([newton.first_state(), exact, start[order, 0]]),
             np.append(
                 _FIRST_VARIABLE + structure.rank[wanted], [State.BEST, State.MINIMUM]
             ),
         )
 
     def minimise(
-        self, task: Task, data: Data, lanes: int, starts: Floats | None = None
+        self,
+        task: Task,
+        data: Data,
+        lanes: int,
+        starts: Floats | None = None,
+        ceilings: Floats | None = None,
     ) -> tuple[Floats, Floats, Mask]:
         """The wanted variables, the value, and whether each lane arrived at a minimum.
 
         One that was given up has the lowest value that it met. Lanes may have their own
-        `starts`, also for the variables that the box holds.
+        `starts`, also for the variables that the box holds. They may have `ceilings`, and
+        are given up once they are unlikely to end below these.
         """
         inputs: dict[Any, Floats] = {
             node: filled(data[node], node.size, lanes) for node in self._varying
         }
         own = np.zeros((0, lanes)) if starts is None else starts[self._structure.order]
         own = np.ascontiguousarray(own)
+        limits = np.zeros((0, lanes)) if ceilings is None else ceilings[None].copy()
         if self._regroups:
-            results = self._regrouped(task, inputs, own)
+            results = self._regrouped(task, inputs, own, limits)
         else:
             shared = {"memory": task.memory, "few": 0, "own variables": len(own)}
-            inputs["own starts"] = own
+            shared["ceiling count"] = len(limits)
+            inputs |= {"own starts": own, "ceilings": limits}
             results = self._run(inputs, {**task.given, **shared}, task.rows, lanes)
         arrived = results[-1] < np.inf
         return results[:-2], np.where(arrived, results[-1], results[-2]), arrived
 
     def _regrouped(
-        self, task: Task, inputs: Mapping[Any, Floats], own: Floats
+        self, task: Task, inputs: Mapping[Any, Floats], own: Floats, ceilings: Floats
     ) -> Floats:
         memory = np.zeros((self._remembered, own.shape[1]))
         memory[: task.memory.size] = task.memory[:, None]
         memory[_FIRST_VARIABLE : _FIRST_VARIABLE + len(own)] = own
+        memory[State.CEILING : State.CEILING + len(ceilings)] = ceilings
         by_lane = {**inputs, "memory": memory}
         while (running := np.flatnonzero(memory[State.RUNNING])).size:
             memory[:, running] = self._run(
@@ -233,7 +246,7 @@ class CompiledSolver:
         self._program.run(
             self._start,
             {
-                **{key: _padded(values) for key, values in by_lane.items()},
+                **{key: padded(values) for key, values in by_lane.items()},
                 **shared,
                 "counters": np.array([0, tiles], dtype=np.int32),
                 "count": rows.size,
@@ -242,12 +255,6 @@ class CompiledSolver:
             },
         )
         return results[:, :lanes]
-
-
-def _padded(values: Floats) -> Floats:
-    """Whole tiles, which the machine code reads without any check."""
-    missing = -values.shape[1] % WIDTH
-    return np.hstack([values, values[:, -1:].repeat(missing, 1)]) if missing else values
 
 
 def _updated_entries(structure: Structure, first: int, stop: int) -> Indices:

@@ -130,8 +130,6 @@ class Landscape:
         """A fit from each x, whose `held` variables stay as they are."""
         count, data = x.shape[1], self._data
         sets = (np.arange(count) if data_sets is None else data_sets) % data.count
-        refused = {k: data.refused[s] for k, s in enumerate(sets) if s in data.refused}
-        inputs = {node: each.take(sets, axis=1) for node, each in data.inputs.items()}
         minimiser = Minimiser(
             self._setting,
             x[:, :1],
@@ -139,7 +137,7 @@ class Landscape:
             compiles=count >= WORTH_COMPILING,
             should_fit=not held.size,
         )
-        minima = minimiser.minimise(Batch(count, inputs, (), refused), x)
+        minima = minimiser.minimise(data.take(sets), x)
         return replace(minima, x=minima.x[: len(x)])
 
     def candidates(self, held: Indices, x: Floats, first: int = 0) -> Minima:
