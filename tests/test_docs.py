@@ -33,7 +33,11 @@ def test_the_readme_shows_what_its_example_prints(capsys):
 
 @pytest.mark.usefixtures("in_a_clone")
 @pytest.mark.parametrize(
-    "page", ["covariances", "data-model", "models", "results", "statistics", "toys"]
+    "page",
+    [
+        *("covariances", "data-model", "intervals", "models"),
+        *("results", "statistics", "tests", "toys"),
+    ],
 )
 def test_the_manual_runs_without_a_warning(page):
     code = blocks(f"docs/{page}.md", "python")

@@ -28,7 +28,9 @@ _MEANINGS = {
 }
 # In first steps: beyond the one a flat profile is followed in strides, up to the other.
 _FAR, _HORIZON = 1e3, 1e12
-_MOST_RESTARTS = 20
+_MOST_RESTARTS, _MOST_FITS = 20, 100
+# An end is found to this share of its distance from the minimum.
+_PRECISION = 1e-7
 
 
 class End(NamedTuple):
@@ -241,24 +243,21 @@ class Walk:
 
     def _crossing(self, origin: Minima, inside: Minima, outside: Minima) -> End:
         floor, sides = origin.chi2[0], [inside, outside]
-        start, rise = float(origin.x[self._variable, 0]), self.level - floor
-        ends = [float(each.x[self._variable, 0]) - start for each in sides]
+        ends = [float(each.x[self._variable, 0]) for each in sides]
         known = dict(zip(ends, sides, strict=True))
 
-        def excess(distance: float) -> float:
+        def excess(value: float) -> float:
             """For a parabola this is a straight line."""
-            if distance not in known:
-                found = known[distance] = self._at(
-                    start + distance, sides[0].x, origin.x
-                )
+            if value not in known:
+                found = known[value] = self._at(value, sides[0].x, origin.x)
                 sides[not found.chi2[0] <= self.level] = found
-            risen = np.nan_to_num((known[distance].chi2[0] - floor) / rise, nan=np.inf)
-            return float(np.sqrt(np.clip(risen, 0, 100)) - 1)
+            risen = (known[value].chi2[0] - floor) / (self.level - floor)
+            beyond = np.sqrt(np.clip(np.nan_to_num(risen, nan=np.inf), 0, 100)) - 1
+            return 0.0 if abs(beyond) < _PRECISION else float(beyond)
 
-        least = max(2 * EPSILON * abs(start), 1e-300)
-        distance = brentq(excess, *ends, xtol=least, rtol=1e-7, maxiter=2000)
-        if abs(excess(distance)) < 1e-3 and not np.isnan(known[distance].values[0]):
-            return End(start + distance, "crossing")
+        value = brentq(excess, *ends, xtol=1e-300, maxiter=_MOST_FITS, disp=False)
+        if abs(excess(value)) < 1e-3 and not np.isnan(known[value].values[0]):
+            return End(value, "crossing")
         beyond = sides[1]
         failed = np.isnan(beyond.values[0]) and np.isfinite(beyond.chi2[0])
         return End(float(sides[0].x[self._variable, 0]), "failed" if failed else "edge")

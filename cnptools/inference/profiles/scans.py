@@ -32,23 +32,31 @@ class Scan:
     """The fits at the `points` of a grid, and the `best` of all, whose value is `minimum`."""
 
     def __init__(self, landscape: Landscape, grid: Grid, notes: Notes) -> None:
-        self.landscape, self.grid = landscape, grid
+        self.landscape, self.grid, self._notes = landscape, grid, notes
         self.held = landscape.variables(grid.scanned)
         self.best = landscape.search(NONE, landscape.own)
         start = self.best.x if np.isfinite(self.best.values[0]) else landscape.own
         self.points = profiled(landscape, grid, start)
-        ranks = self.points.rank[:, None]
-        lowest, count = deepest(ranks, grid.shape, _MOST_DESCENTS)
+        valleys = self._descend(grid, self.points)
         self.has_several_minima = (
-            count[0] > 1 and landscape.problem.objective.nonlinear.any()
+            valleys > 1 and landscape.problem.objective.nonlinear.any()
         )
-        candidates = self.points.x[:, lowest[: max(count[0], 1), 0]]
-        if landscape.descend(self.best, candidates, notes) and self.held.size < len(
-            start
-        ):
-            every = np.arange(ranks.size)
-            self.points.adopt(every, profiled(landscape, grid, self.best.x))
-        self.minimum = landscape.required(self.best, notes)
+
+    def search_also(self, grid: Grid) -> None:
+        """Look for a lower minimum on another grid."""
+        self._descend(grid, profiled(self.landscape, grid, self.best.x))
+
+    def _descend(self, grid: Grid, points: Minima) -> int:
+        """Fit freely from the local minima of a grid, and say how many those are."""
+        landscape = self.landscape
+        lowest, (count,) = deepest(points.rank[:, None], grid.shape, _MOST_DESCENTS)
+        candidates = points.x[:, lowest[: max(count, 1), 0]]
+        is_lower = landscape.descend(self.best, candidates, self._notes)
+        if is_lower and self.held.size < len(candidates):
+            every = np.arange(self.points.chi2.size)
+            self.points.adopt(every, profiled(landscape, self.grid, self.best.x))
+        self.minimum = landscape.required(self.best, self._notes)
+        return int(count)
 
     def shifted(self, bias: Floats) -> Minima:
         """The fits at the points plus their biases, as far as the bounds allow."""

@@ -13,6 +13,7 @@ from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.inference.elements import Grid, checked_flag
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
+from cnptools.inference.profiles.refinement import doubt_starts, resolving
 from cnptools.inference.profiles.regions import borders
 from cnptools.inference.profiles.scans import Scan, given_bias
 from cnptools.inference.reports import Notes, checked_level
@@ -55,7 +56,7 @@ def feldman_cousins(
         n: The number of toys for each point.
         adaptive: A confidence level, or several. A point then gets toys only until it is
             clear on which side of each boundary it lies, and at most `n`.
-        starts: As for `fit_toys`. If the scan has several minima, the default is the grid.
+        starts: As for `fit_toys`. If the scan has several minima, some are chosen.
         profiled: Draw with the other parameters as they fit the data at each point. If
             false, draw with their own values.
         bias: Order by χ²(point + δ) − χ²(best fit). The bias δ is as for `scan`, or with
@@ -134,16 +135,20 @@ def _levels(adaptive: Any) -> tuple[float, ...]:
 
 
 def _plan(scan: Scan, profiled: bool, notes: Notes) -> Plan:
-    landscape, truths = scan.landscape, scan.points.x.copy()
+    landscape, starts = scan.landscape, scan.landscape.starts
+    doubt_starts(landscape, scan.best.x, notes)
+    if starts is None and scan.has_several_minima:
+        finer = resolving(landscape, scan.grid, scan.best.x)
+        scan.search_also(finer)
+        starts = dict(finer.axes)
+        notes.add(
+            "The scan has several minima, so each toy's best fit is sought among "
+            f"{np.prod(finer.shape):,} starts within the grid."
+        )
+    truths = scan.points.x.copy()
     if not profiled:
         truths[~landscape.mask(scan.held)[:, 0]] = np.delete(
             landscape.own, scan.held, 0
-        )
-    starts = landscape.starts
-    if starts is None and scan.has_several_minima:
-        starts = dict(scan.grid.axes)
-        notes.add(
-            "The scan has several minima, so each toy's best fit is sought on the grid."
         )
     return Plan(
         landscape.analysis,

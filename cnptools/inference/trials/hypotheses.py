@@ -12,7 +12,9 @@ from cnptools.errors import InvalidValueError
 from cnptools.inference.display import Summary
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import Minima
+from cnptools.inference.outcome import Verdict
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
+from cnptools.inference.profiles.refinement import doubt_starts
 from cnptools.inference.reports import Notes, Report
 from cnptools.inference.starts import StartsLike, overlaid
 from cnptools.inference.toys.fingerprints import of_numbers
@@ -125,6 +127,12 @@ def hypothesis_test(
     if n is None:
         method, log_p = pair.asymptotic_tails([observed, expected], fits, notes)
     else:
+        doubt_starts(landscape, truths[1], notes)
+        if starts is None and fits[0].status[0] == Verdict.UNDETERMINED:
+            notes.warn(
+                "Under the null a parameter has no effect, so toys may fit best at any value "
+                "of it. Give `starts` over its range, or the p-value comes out too small."
+            )
         drawn = pair.limited(toys.fitted(pair.plan(truths), notes).differences())
         samples = xr.Dataset(
             {k: (TOY, each) for k, each in zip(_SIDES, drawn, strict=True)}

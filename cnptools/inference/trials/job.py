@@ -4,11 +4,14 @@ from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask, filled
-from cnptools.inference.minimiser import Minimiser
+from cnptools.engine.batch import with_latent
+from cnptools.engine.steps import Box
+from cnptools.inference.minimiser import Batch, Minimiser, Setting
 from cnptools.inference.starts import Starts, StartsLike, overlaid
 from cnptools.inference.toys.blocks import SERIES, BlockJob
 from cnptools.inference.toys.drawing import Draws, Recipe
@@ -60,6 +63,30 @@ class Plan:
     purpose: Fingerprints
 
 
+class _Fitter(NamedTuple):
+    minimiser: Minimiser
+    search: Search
+    idle: Mask
+
+
+def _without_effect(setting: Setting, data: Batch, x: Floats, fixed: Mask) -> Mask:
+    """The variables that the held ones switch off, as no amplitude does a frequency.
+
+    Each toy's fit would else go to the general solver, only to find them undetermined.
+    """
+    objective = setting.problem.objective
+    generic = np.where(fixed, x, objective.variables.generic_point(x))
+    whole = with_latent(objective, generic, Box(x, x))[0]
+    values = objective.evaluate(whole, {**setting.base, **data.inputs})
+    local = objective.expand(values, np.array([True]))
+    diagonal = objective.structure.diagonal(local.curvature)
+    idle: Mask = ((local.scale == 0) & (local.gradient == 0) & (diagonal == 0))[
+        : len(x)
+    ]
+    # Behind a branch, one may have an effect elsewhere.
+    return idle & (not objective.has_branches and not objective.probed)
+
+
 class TrialJob(BlockJob):
     """Each trial is a series. The arrays are (toys, hypotheses), then any kept variables."""
 
@@ -68,22 +95,13 @@ class TrialJob(BlockJob):
         self._plan, self._seed, self._nuisances = study
         plan, source = self._plan, self._source(self._plan.typical)
         self._draws = lru_cache(4)(lambda trial: self._source(plan.truths[:, [trial]]))
-        self._search = lru_cache(_REMEMBERED)(self._new_search)
+        self._fitter = lru_cache(_REMEMBERED)(self._new_fitter)
         self._starts = Starts(plan.analysis._problem, plan.starts)
         self._feeds = {
             each: Feed.of(each, source.columns, self._lock)
             for each in dict.fromkeys(h.analysis for h in plan.hypotheses)
         }
         self._typical = source.typical()
-        self._minimisers = [
-            Minimiser(
-                self._feeds[each.analysis].setting,
-                overlaid(plan.typical, each.at(0)),
-                each.fixed,
-                should_fit=not each.fixed.any(),
-            )
-            for each in plan.hypotheses
-        ]
         self._size_blocks(source.columns, (f.problem for f in self._feeds.values()))
 
     def _source(self, x: Floats) -> Draws:
@@ -93,12 +111,19 @@ class TrialJob(BlockJob):
         truth = problem.layout.arrays(flat)
         return Draws(Recipe(self._plan.analysis, self._seed, truth, self._nuisances))
 
-    def _new_search(self, index: int, held: bytes) -> Search:
+    def _new_fitter(self, index: int, held: bytes) -> _Fitter:
         hypothesis = self._plan.hypotheses[index]
         feed = self._feeds[hypothesis.analysis]
         x = overlaid(self._plan.typical, np.frombuffer(held)[:, None])
-        typical = feed.batch(self._typical)
-        return Search(feed.setting, x, hypothesis.fixed, self._starts, typical)
+        typical, is_held = feed.batch(self._typical), hypothesis.fixed.any()
+        fixed = hypothesis.fixed
+        if is_held:
+            fixed = fixed | _without_effect(feed.setting, typical, x, fixed)
+        return _Fitter(
+            Minimiser(feed.setting, x, fixed, should_fit=not is_held),
+            Search(feed.setting, x, fixed, self._starts, typical),
+            (fixed & ~hypothesis.fixed)[:, 0],
+        )
 
     def _fitted(self, first: int, stop: int) -> Rows:
         plan, count, (trial, toy) = self._plan, stop - first, divmod(first, SERIES)
@@ -114,12 +139,12 @@ class TrialJob(BlockJob):
             start = overlaid(x, each.at(trial))
             held = np.where(each.fixed, each.at(trial), np.nan)
             with self._lock:
-                search = self._search(index, held.tobytes())
-            minima = search.minimise(
-                self._minimisers[index], batches[each.analysis], start
-            )
+                minimiser, search, idle = self._fitter(index, held.tobytes())
+            minima = search.minimise(minimiser, batches[each.analysis], start)
             chi2.append(minima.values)
-            estimates.append(minima.known(np.arange(len(x)))[plan.kept].T)
+            known = minima.known(np.arange(len(x)))
+            known[idle] = np.nan
+            estimates.append(known[plan.kept].T)
             x = np.where(np.isfinite(chi2[-1]), minima.x[: len(x)], start)
             for own, fault in minima.faults.items():
                 if not fault.is_minimum:

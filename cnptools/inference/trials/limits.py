@@ -84,6 +84,9 @@ def cls_limits(
     contest = _Contest(landscape, axes, nulls, one_sided=bool(floors), notes=notes)
     arrays = contest.asymptotic() if n is None else contest.by_toys(toys, notes)
     points = axes.labelled(landscape.layout, q=contest.observed, **arrays)
+    for (name, values), value in zip(axes.axes.items(), nulls, strict=True):
+        if values[0] == value:  # A limit is not cut short by beginning at the null.
+            points[name].attrs["bounds"] = value, points[name].attrs["bounds"][1]
     best = axes.points[:, contest.points.rank.argmin()]
     return Limits(
         points=points.assign_coords({BAND: list(BANDS)}),

@@ -13,7 +13,11 @@ import cnptools as cnp
 
 NAME = "PROSPECT, Feldman–Cousins"
 MOST_SECONDS, LEVEL, MOST_SHARE = 600, 0.95, 0.2
-STARTS = {"amplitude": [0.03, 0.1, 0.3], "dm2": np.geomspace(0.1, 15, 60)}
+# The minima are about 1.2 eV² apart.
+STARTS = {
+    "amplitude": [0.03, 0.1, 0.3, 1],
+    "dm2": np.append(np.geomspace(0.1, 3, 24), np.linspace(3.25, 15, 48)),
+}
 
 
 def missed_minima(analysis, toys):
@@ -70,8 +74,8 @@ def run(timer):
     missed = missed_minima(analysis, 64 if timer.quick else 512)
     yield Row(
         "its screened starts",
-        "fits from all 180",
-        ours=f"{np.mean(missed > 0.1):.1%} of toys over 0.1 higher, {missed.mean():.3f} on average",
+        "fits from all of them",
+        ours=f"{np.mean(missed > 0.1):.1%} end over 0.1 higher, {missed.mean():.3f} on average",
         target="≤ 0.02 on average",
         met=bool(missed.mean() <= 0.02),
     )

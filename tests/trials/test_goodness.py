@@ -1,0 +1,186 @@
+"""Goodness of fit, and the comparison of statistics, against the paper and by hand."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from counting import Peak, measured, one_count
+from releases import Prospect
+from scipy.stats import chi2, kstest
+from support import (
+    Example3,
+    along,
+    literal_terms,
+    on_off_data,
+    on_off_model,
+    random_matrix,
+)
+
+import cnptools as cnp
+
+COUNTS = along("bin", [12, 17, 9, 15, 21, 14, 13, 18, 11, 16])
+
+
+def constant(counts=COUNTS, statistic="poisson", start=15.0):
+    return cnp.Analysis(
+        cnp.Model(lambda mu: mu, mu=cnp.Parameter(start)), counts, statistic
+    )
+
+
+def test_it_is_pearsons_at_the_poisson_estimate():
+    found = cnp.goodness_of_fit(constant())
+    terms = (COUNTS - COUNTS.mean()) ** 2 / COUNTS.mean()
+    np.testing.assert_allclose(found.bins.counts, terms, 1e-6)
+    assert (found.chi2, found.ndf) == (pytest.approx(terms.sum().item()), 9)
+    assert found.p_value == pytest.approx(chi2.sf(terms.sum(), 9))
+    other = cnp.goodness_of_fit(constant(), statistic="poisson", fix={"mu": 15})
+    assert other.chi2 == pytest.approx(literal_terms("poisson", COUNTS, 15).sum())
+    assert other.ndf == 10
+
+
+def test_toys_are_judged_as_the_data_are():
+    """At the mean of the counts, Pearson's has the mean n − 1 however few they are."""
+    counts = along("bin", [0, 2, 1, 0, 3, 1, 0, 0, 4, 1])
+    found = cnp.goodness_of_fit(constant(counts), n=20_000, seed=1)
+    drawn = cnp.draw_toys(constant(counts), 20_000, seed=1, truth={"mu": 1.2}).counts
+    wanted = (((drawn - drawn.mean("bin")) ** 2).sum("bin") / drawn.mean("bin")).fillna(
+        0
+    )
+    np.testing.assert_allclose(found.toys.chi2, wanted, atol=1e-5)
+    assert found.p_value == (wanted >= found.chi2 - 1e-9).mean()
+    assert "only a guide" in cnp.goodness_of_fit(constant(counts)).notes[0]
+
+
+@pytest.mark.parametrize("linearised", [False, True])
+def test_toys_with_systematics_follow_the_chi_square_distribution(linearised):
+    ds = on_off_data(3, scale=100, bins=4)
+    analysis = cnp.Analysis(on_off_model(ds), ds)
+    found = cnp.goodness_of_fit(
+        analysis.linearised() if linearised else analysis, n=3000, seed=1
+    )
+    assert found.ndf == 11
+    assert kstest(found.toys.chi2, chi2(11).cdf).pvalue > 0.01
+
+
+def test_contributions_by_detector_bin_and_pull_add_up():
+    ds = on_off_data(3)
+    ds["on"][1, 4] = np.nan
+    analysis = cnp.Analysis(on_off_model(ds), ds)
+    found, fitted = cnp.goodness_of_fit(analysis), cnp.fit(analysis)
+    wanted = (ds[["on", "off"]] - fitted.prediction) ** 2 / fitted.prediction
+    xr.testing.assert_allclose(found.bins, wanted, atol=1e-6)
+    xr.testing.assert_allclose(found.pulls.eps_d, (fitted.values.eps_d / 0.02) ** 2)
+    xr.testing.assert_allclose(
+        found.by("detector"), wanted.to_array().sum(["variable", "energy"])
+    )
+    assert found.chi2 == pytest.approx(
+        (found.by("energy").sum() + found.pulls.eps_d.sum()).item()
+    )
+    with pytest.raises(cnp.CnpError, match="They have detector, energy"):
+        found.by("run")
+
+
+@pytest.mark.parametrize("form", ["shifts", "dense"])
+@pytest.mark.parametrize("statistic", ["cnp", "poisson", "gauss"])
+def test_with_a_covariance_each_bin_has_its_residual_times_the_solution(
+    form, statistic
+):
+    example = Example3()
+    analysis = cnp.Analysis(
+        example.plain, example.ds, statistic, covariance=example.covariances()[form]
+    )
+    found, expected = (
+        cnp.goodness_of_fit(analysis),
+        cnp.fit(analysis).prediction.on.values,
+    )
+    residual = example.ds.on.values - expected
+    total = np.eye(16) * expected[:, None] + 0.36
+    wanted = residual * np.linalg.solve(total, residual[..., None])[..., 0]
+    np.testing.assert_allclose(found.bins.on, wanted, atol=1e-5)
+    assert found.chi2 == pytest.approx(found.by("detector").sum().item())
+
+
+def test_correlated_pulls_share_their_term():
+    peak, matrix = Peak(), 0.01 * random_matrix(np.random.default_rng(1), 5)
+    shape = cnp.Parameter(xr.ones_like(peak.data), covariance=matrix)
+    model = cnp.Model(peak.predict, **{**peak.model.parameters, "shape": shape})
+    analysis = cnp.Analysis(model, peak.data)
+    distances = cnp.fit(analysis).values["shape"].values - 1
+    wanted = distances * np.linalg.solve(matrix, distances)
+    np.testing.assert_allclose(
+        cnp.goodness_of_fit(analysis).pulls["shape"], wanted, atol=1e-6
+    )
+
+
+def test_data_that_are_not_counts_keep_their_statistic():
+    found = cnp.goodness_of_fit(measured([1, 2, 6], 2.0))
+    assert (found.statistic, found.chi2) == ("given_variance", pytest.approx(3.5))
+
+
+def test_a_prediction_from_the_data_needs_its_degrees_of_freedom(outside_data):
+    analysis, fix = Prospect(outside_data).search(), {"amplitude": 0, "dm2": 1}
+    with pytest.warns(cnp.FitWarning, match="built from the data"):
+        cnp.goodness_of_fit(analysis, fix=fix)
+    found = cnp.goodness_of_fit(analysis, fix=fix, ndf=144)
+    assert found.p_value == pytest.approx(chi2.sf(122.9708, 144), abs=1e-5)
+
+
+def test_what_has_no_p_value():
+    with pytest.warns(cnp.FitWarning, match="no degrees of freedom"):
+        assert np.isnan(cnp.goodness_of_fit(one_count(9, 1)).p_value)
+    with pytest.raises(cnp.CnpError, match="just a variance"):
+        cnp.goodness_of_fit(Peak().analysis().linearised(), statistic="poisson")
+    with pytest.raises(cnp.CnpError, match="whole number"):
+        cnp.goodness_of_fit(constant(), ndf=0)
+
+
+def test_the_comparison_of_the_papers_first_example():
+    table = cnp.compare_statistics(constant(), 100_000, seed=1, cl=0.68).table
+    table = table.sel(
+        parameter="mu", statistic=["poisson", "gauss", "neyman", "pearson", "cnp"]
+    )
+    for name, wanted, rounding in [
+        ("bias", [0.000, -0.050, -0.958, 0.442, -0.044], 0.001),
+        ("spread", [1.225, 1.241, 1.329, 1.242, 1.232], 0.001),
+        ("critical", [0.99, 1.06, 2.00, 1.13, 1.07], 0.015),
+    ]:
+        assert (
+            abs(table[name] - wanted) < 3.5 * table[f"{name}_error"] + rounding
+        ).all()
+    np.testing.assert_allclose(table.bias_error, table.spread / np.sqrt(1e5))
+    np.testing.assert_allclose(
+        table.spread_error, table.spread / np.sqrt(2e5), rtol=0.1
+    )
+    neyman = table.sel(statistic="neyman")
+    assert neyman.coverage < 0.55 < 0.62 < neyman.corrected_coverage
+    assert table.failed.sum() == 0
+
+
+def test_coverage_is_counted_on_the_toys_of_fit_toys():
+    analysis, options = Peak().analysis("cnp"), {"seed": 2, "truth": {"mu": 2.0}}
+    found = cnp.compare_statistics(
+        analysis, 500, statistics=["neyman"], cl=0.9, **options
+    )
+    row, neyman = found.table.squeeze(), analysis.replace(statistic="neyman")
+    free = cnp.fit_toys(neyman, 500, **options)
+    assert row.bias.item() == pytest.approx(free.mu.mean().item() - 2, abs=1e-5)
+    for name, value in (("coverage", 2.0), ("corrected_coverage", 2 + row.bias.item())):
+        rise = cnp.fit_toys(neyman, 500, fix={"mu": value}, **options).chi2 - free.chi2
+        assert row[name] == (rise <= chi2.ppf(0.9, 1)).mean()
+
+
+def test_an_iterated_statistic_has_a_bias_but_no_coverage():
+    iterated = cnp.Statistic("weights", variance=lambda n, mu: mu, iterated=True)
+    found = cnp.compare_statistics(
+        constant(), 64, seed=1, statistics=["poisson", iterated]
+    )
+    np.testing.assert_allclose(*found.table.bias, atol=1e-5)
+    assert found.table.coverage.isnull().values.ravel().tolist() == [False, True]
+    assert "weights" in repr(found)
+
+
+def test_elements_can_be_compared_but_not_ones_that_the_prior_draws():
+    analysis, keep = Peak().analysis(), ["mu", "shape[bin=1]"]
+    found = cnp.compare_statistics(analysis, 100, seed=1, statistics=["cnp"], keep=keep)
+    assert found.table.parameter.values.tolist() == keep
+    with pytest.raises(cnp.CnpError, match="its own truth"):
+        cnp.compare_statistics(analysis, 100, seed=1, keep=keep, nuisances="prior")
