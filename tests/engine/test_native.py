@@ -7,7 +7,7 @@ from covariances.test_forms import FORMS, analysis_of
 from engine.test_random_models import OPERATIONS, STEP, build
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import (
+from support import paired, (
     COUNTING,
     Example3,
     along,
@@ -205,10 +205,23 @@ def example_3(form):
     )
 
 
+def total_covariance():
+    data = on_off_data(detectors=3).on
+    matrix = 40 * random_matrix(np.random.default_rng(1), 16)
+    model = cnp.Model(
+        lambda a, b: a * np.exp(b * data.energy),
+        a=cnp.Parameter(45.0),
+        b=cnp.Parameter(0.0, over=data.detector),
+    )
+    total = cnp.Covariance(paired(matrix, labels=data.energy.values))
+    return cnp.Analysis(model, data, "none", covariance=total)
+
+
 ANALYSES = {
     **{name: lambda name=name: on_off(name) for name in COUNTING},
     "low rank": lambda: example_3("blocks"),
     "blocks": lambda: example_3("dense"),
+    "total covariance": total_covariance,
     "dense tail on a bound": lambda: dense_model(90, 31, bounds=(0, None)),
     "contraction": lambda: dense_model(700, 30, np.exp),
     "steady curvature": lambda: dense_model(600, 90),

@@ -1,8 +1,10 @@
 """Feldman–Cousins against exact constructions."""
 
+import shutil
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -264,6 +266,22 @@ def test_workers_executors_and_checkpoints_change_nothing(tmp_path):
     grid["amplitude"][0] = 0.02
     with pytest.raises(cnp.CnpError, match="differs in: the grid of 'amplitude'"):
         run(150, checkpoint=path)
+
+
+def stored(toys, path=None):
+    grid = {"mu": [0.5, 1, 2]}
+    return cnp.feldman_cousins(
+        Peak().analysis(), grid, toys, seed=1, checkpoint=path
+    ).toys
+
+
+def test_the_sample_checkpoint_opens_and_extends(tmp_path):
+    sample = Path(__file__).with_name("samples") / "belt-v1.checkpoint"
+    path = Path(shutil.copy(sample, tmp_path))
+    kept = stored(16, path)
+    assert path.read_bytes() == sample.read_bytes()
+    xr.testing.assert_identical(stored(24, path).isel(toy=slice(16)), kept)
+    xr.testing.assert_allclose(stored(24, path), stored(24), rtol=0, atol=1e-5)
 
 
 def test_microboones_published_limit(outside_data):

@@ -136,11 +136,12 @@ def _levels(adaptive: Any) -> tuple[float, ...]:
 
 def _plan(scan: Scan, profiled: bool, notes: Notes) -> Plan:
     landscape, starts = scan.landscape, scan.landscape.starts
+    purpose = {"method": "Feldman–Cousins", "profiled": str(profiled)}
     doubt_starts(landscape, scan.best.x, notes)
     if starts is None and scan.has_several_minima:
         finer = resolving(landscape, scan.grid, scan.best.x)
         scan.search_also(finer)
-        starts = dict(finer.axes)
+        starts, purpose["starts"] = dict(finer.axes), "the default"
         notes.add(
             "The scan has several minima, so each toy's best fit is sought among "
             f"{np.prod(finer.shape):,} starts within the grid."
@@ -162,7 +163,7 @@ def _plan(scan: Scan, profiled: bool, notes: Notes) -> Plan:
         scan.best.x,
         starts,
         NONE,
-        {"method": "Feldman–Cousins", "profiled": str(profiled), **of_grid(scan.grid)},
+        {**purpose, **of_grid(scan.grid)},
     )
 
 

@@ -159,11 +159,11 @@ class TrialJob(BlockJob):
     def identity(self) -> Fingerprints:
         plan, problem = self._plan, self._plan.analysis._problem
         return {
-            **plan.purpose,
             "seed": str(self._seed),
             "nuisances": self._nuisances,
             "skip_empty": str(plan.analysis.skip_empty),
             **of_problem(problem),
             **of_statistics([each._problem for each in self._feeds]),
             **of_starts(problem, plan.starts),
+            **plan.purpose,
         }
