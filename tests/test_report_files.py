@@ -29,7 +29,7 @@ def results():
         "belt": cnp.feldman_cousins(peak, {"mu": [0, 0.5, 2]}, adaptive=0.6827, **toys),
         "map": cnp.feldman_cousins(plane(0.5, 3), GRID, **toys),
         "test": cnp.hypothesis_test(peak, {"mu": 0.4}, {"mu": 0}, **toys),
-        "limit": cnp.cls_limits(peak, {"mu": [0.5, 1, 2, 3]}),
+        "limit": cnp.cls_limits(peak, {"mu": np.linspace(0, 3, 13)}),
         "exclusion": cnp.cls_limits(plane(0.5, 1), GRID, null={"a": 0, "b": 0}),
         "goodness": cnp.goodness_of_fit(peak, **toys),
         "comparison": cnp.compare_statistics(
@@ -125,7 +125,23 @@ def test_expected_contours_are_written_too(path):
             == "TGraph"
         )
         assert file["map/contours/cl_68_27/line_0"].classname == "TGraph"
+        limit, critical = (
+            results()["limit"].upper().observed,
+            results()["belt"].critical(),
+        )
+        assert file["limit/upper/cl_95/observed"].values() == limit.item()
+        np.testing.assert_array_equal(
+            file["belt/critical/cl_68_27/delta_chi2"].values(), critical.delta_chi2
+        )
         assert file["map/points/p_value"].classname == "TH2D"
+
+
+def test_many_toys_are_written_without_a_label_each(tmp_path):
+    toys = cnp.fit_toys(measured(1.0), 1500, seed=1)
+    cnp.write_root(tmp_path / "toys.root", toys)
+    xr.testing.assert_identical(cnp.read_root(tmp_path / "toys.root"), toys)
+    with uproot.open(tmp_path / "toys.root") as file:
+        assert file["mu"].axis().labels() is None
 
 
 def test_results_never_change():

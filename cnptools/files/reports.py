@@ -48,6 +48,8 @@ def report_objects(report: Report) -> dict[str, Any]:
             objects[_VALUES][name] = value
         else:
             objects[_VALUES].attrs[name] = value
+    for name, each in report._derived().items():
+        objects[name] = _with_cells(each) if GRID in each.attrs else each
     return objects | _graphs(report._lines()) | {"summary": repr(report)}
 
 

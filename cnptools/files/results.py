@@ -104,7 +104,7 @@ def _find(path: PathLike, name: str | None) -> str:
     if name not in folders:
         raise UnknownNameError(
             f"The results in {path} are {listing(list(folders), repr)}. Choose one of "
-            "them: read_result(path, name)."
+            "them: read_result(path, name). For toys and other Datasets, use read_root."
         )
     return folders[name]
 

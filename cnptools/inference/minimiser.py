@@ -13,7 +13,7 @@ from cnptools.engine.graph import Node
 from cnptools.engine.native.solver import CompiledSolver
 from cnptools.engine.terms import Data
 from cnptools.engine.uncertainty import Flaw, estimate
-from cnptools.inference.outcome import Fault, Verdict, fit_batch
+from cnptools.inference.outcome import Fault, Outcome, Verdict, fit_batch
 from cnptools.inference.roles import assign_roles
 from cnptools.model.problem import Problem
 
@@ -25,12 +25,20 @@ TIE = 1e-5
 
 @dataclass(frozen=True)
 class Minima:
-    """Where some fits ended, also those with `faults`. The arrays end in the fit."""
+    """Where some fits ended, also those with `faults`. The arrays end in the fit.
+
+    `absent` marks the variables of x that belong only to bins which a fit left out.
+    """
 
     x: Floats
+    absent: Mask
     chi2: Floats
     faults: dict[int, Fault] = field(default_factory=dict)
     errors: Floats | None = None
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Minima":
+        return cls(outcome.x, outcome.roles.absent, outcome.chi2, dict(outcome.faults))
 
     @property
     def status(self) -> NDArray[np.int8]:
@@ -42,9 +50,8 @@ class Minima:
     def values(self) -> Floats:
         """Each minimum, be it infinite or not unique, and NaN where none was found."""
         values = self.chi2.copy()
-        values[[fit for fit, fault in self.faults.items() if not fault.is_minimum]] = (
-            np.nan
-        )
+        failed = [fit for fit, fault in self.faults.items() if not fault.is_minimum]
+        values[failed] = np.nan
         return values
 
     @property
@@ -59,7 +66,8 @@ class Minima:
         own = enumerate(fits.tolist() if self.faults else ())
         faults = {new: self.faults[old] for new, old in own if old in self.faults}
         errors = None if self.errors is None else self.errors.take(fits, axis=1)
-        return Minima(self.x.take(fits, axis=1), self.chi2[fits], faults, errors)
+        x, absent = (each.take(fits, axis=1) for each in (self.x, self.absent))
+        return Minima(x, absent, self.chi2[fits], faults, errors)
 
     def lowest(self) -> "Minima":
         return self.take(np.array([self.rank.argmin()]))
@@ -73,6 +81,7 @@ class Minima:
 
     def put(self, fits: Indices, other: "Minima") -> None:
         self.x[:, fits], self.chi2[fits] = other.x, other.chi2
+        self.absent[:, fits] = other.absent
         if self.errors is not None:
             self.errors[:, fits] = other.errors
         for fit in self.faults.keys() & fits.tolist():
@@ -81,7 +90,7 @@ class Minima:
 
     def known(self, variables: Indices) -> Floats:
         """The first rows of x, which are these variables, with NaN for what was not found."""
-        x = self.x[: variables.size].copy()
+        x = np.where(self.absent, np.nan, self.x)[: variables.size]
         for fit, fault in self.faults.items():
             if fault.verdict == Verdict.UNDETERMINED and fault.culprits is not None:
                 x[fault.culprits[variables], fit] = np.nan
@@ -149,17 +158,21 @@ class Minimiser:
         self._objective = objective = problem.objective
         self._should_fit = should_fit
         self._fixed, lanes = fixed, np.array([setting.lane])
-        self.roles = assign_roles(problem, objective, fixed, lanes, setting.base)
-        self._start, self._box = self.roles.boxed(objective, start)
+        self._roles = assign_roles(problem, objective, fixed, lanes, setting.base)
+        self._start, self._box = self._roles.boxed(objective, start)
         every = np.arange(objective.size)
         self._wanted = every if wanted is None else wanted
         self._needs_all = errors or objective.has_branches
         self._solver: CompiledSolver | None = None
-        if compiles and not (self.roles.unused.any() or problem.calls_user_code):
+        if compiles and not (self._roles.unused.any() or problem.calls_user_code):
             self._solver = problem.compiled(setting.lane, setting.varying)
         if self._solver is not None:
             returned = every if self._needs_all else self._wanted
             self._task = self._solver.prepare(self._start, self._box, returned)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._solver is not None
 
     def minimise(self, batch: Batch, starts: Floats | None = None) -> Minima:
         """`starts` has each fit's own, for the parameters or for all variables."""
@@ -173,8 +186,11 @@ class Minimiser:
         """What the compiled solver reaches, and the fits that it leaves to `finish`."""
         objective, shape = self._objective, (self._wanted.size, batch.count)
         errors = np.full(shape, np.nan) if self._errors else None
+        absent = self._of_wanted(self._roles.absent).repeat(batch.count, axis=1)
         if self._solver is None:
-            unknown = Minima(np.full(shape, np.nan), np.full(batch.count, np.inf))
+            unknown = Minima(
+                np.full(shape, np.nan), absent, np.full(batch.count, np.inf)
+            )
             return replace(unknown, errors=errors), np.ones(batch.count, dtype=bool)
         own = None if starts is None else self.whole(starts, batch.count)
         x, chi2, arrived = self._solver.minimise(
@@ -197,7 +213,9 @@ class Minimiser:
                 errors[:, each], left[each] = self._estimate(
                     x.take(each, 1), batch, each
                 )
-        return Minima(x[self._wanted] if self._needs_all else x, chi2, {}, errors), left
+        return Minima(
+            x[self._wanted] if self._needs_all else x, absent, chi2, {}, errors
+        ), left
 
     def finish(
         self, batch: Batch, starts: Floats | None, minima: Minima, left: Mask
@@ -230,6 +248,12 @@ class Minimiser:
         latent = np.zeros((self._objective.size - len(starts), starts.shape[1]))
         return np.concatenate([starts, latent])
 
+    def _of_wanted(self, flags: Mask) -> Mask:
+        """Flags of the parameters' variables, which are false for the latent ones."""
+        return np.pad(flags, ((0, self._objective.size - len(flags)), (0, 0)))[
+            self._wanted
+        ]
+
     def _data(self, batch: Batch, fits: Indices) -> dict[Node, Floats]:
         shared = {
             n: filled(v, n.size, fits.size) for n, v in self._setting.base.items()
@@ -239,10 +263,10 @@ class Minimiser:
     def _estimate(self, x: Floats, batch: Batch, fits: Indices) -> tuple[Floats, Mask]:
         """The errors at some minima, and which of those have none."""
         count = len(self._fixed)
-        box = self.roles.boxed(self._objective, x[:count])[1]
+        box = self._roles.boxed(self._objective, x[:count])[1]
         with self._setting.lock:
             found = estimate(self._objective, x, self._data(batch, fits), box)
-        errors = self.roles.errors(found.variances[:count])
+        errors = self._roles.errors(found.variances[:count])
         return errors[self._wanted], found.flaw != Flaw.NONE
 
     def _fit_generally(
@@ -252,8 +276,10 @@ class Minimiser:
         fixed = self._fixed.repeat(fits.size, axis=1)
         outcome = fit_batch(problem, x, fixed, lanes, self._data(batch, fits))
         whole = np.concatenate([outcome.x, outcome.values[problem.chi_square.latent]])
-        errors = outcome.errors[self._wanted] if self._errors else None
-        minima.put(
-            fits,
-            Minima(whole[self._wanted], outcome.chi2, dict(outcome.faults), errors),
+        found = replace(
+            Minima.of(outcome),
+            x=whole[self._wanted],
+            absent=self._of_wanted(outcome.roles.absent),
+            errors=outcome.errors[self._wanted] if self._errors else None,
         )
+        minima.put(fits, found)

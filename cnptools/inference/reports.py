@@ -35,6 +35,10 @@ class Report(Displayed):
     def _shown(self, lines: list[str], *tables: Table) -> Summary:
         return Summary([*lines, *self.notes], [each for each in tables if each[1:]])
 
+    def _derived(self) -> Mapping[str, xr.Dataset]:
+        """Any numbers from its methods to write for plain ROOT, by their folder."""
+        return {}
+
     def _lines(self) -> Mapping[str, list[xr.Dataset]]:
         """Any contours to write, by their folder."""
         return {}

@@ -18,6 +18,7 @@ class Placement(NamedTuple):
     bins: Indices  # The bin of each element, counting the underflow as 0.
 
 
+_MOST_NUMBERED = 1000
 # A single number is a histogram with one bin.
 ONE_BIN = Placement(Axis(1), np.array([1]))
 
@@ -30,11 +31,18 @@ def place(data: xr.Dataset | xr.DataArray, dim: Hashable, size: int) -> Placemen
         placement = _place_bins(*bin_bounds(data, dim), name=str(dim), title=title)
         if placement is not None:
             return placement
-    labels = None if coord is None or coord.dims != (dim,) else labels_of(coord)
+    has_labels = coord is not None and coord.dims == (dim,) and not _only_counts(coord)
+    labels = labels_of(coord) if coord is not None and has_labels else None
     if labels is not None and len({str(label) for label in labels}) < size:
         labels = None
     axis = Axis(size, labels=labels, name=str(dim), title=title)
     return Placement(axis, np.arange(1, size + 1))
+
+
+def _only_counts(coord: xr.Variable) -> bool:
+    """Whether it numbers many elements, such as toys, whose labels would take minutes."""
+    is_long = coord.size > _MOST_NUMBERED and coord.dtype.kind in "iu"
+    return is_long and np.array_equal(coord.values, np.arange(coord.size))
 
 
 def labels_of(coord: xr.Variable) -> tuple[Any, ...]:

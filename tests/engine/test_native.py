@@ -7,13 +7,14 @@ from covariances.test_forms import FORMS, analysis_of
 from engine.test_random_models import OPERATIONS, STEP, build
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import paired, (
+from support import (
     COUNTING,
     Example3,
     along,
     exact_derivatives,
     on_off_data,
     on_off_model,
+    paired,
     random_matrix,
 )
 

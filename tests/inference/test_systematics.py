@@ -141,7 +141,8 @@ def test_a_total_covariance_stays_out_of_the_bands():
 
 
 def test_a_parameter_on_its_bound_has_no_breakdown():
-    found = cnp.systematics(Peak((95, 66, 45, 44, 49)).analysis(), "mu")
+    with pytest.warns(cnp.FitWarning, match="mu has no error"):
+        found = cnp.systematics(Peak((95, 66, 45, 44, 49)).analysis(), "mu")
     assert found.breakdown.error.isnull().all()
     assert "At a bound: mu" in found.notes[0]
 

@@ -128,6 +128,8 @@ def test_a_bias_shifts_the_points():
     analysis = measured(2, mu=cnp.Parameter(1.0, bounds=(0, None)))
     found = cnp.scan(analysis, grid, bias={"mu": bias})
     np.testing.assert_allclose(found.delta_chi2, [4, 1, 0.25, 4, 16])
+    found = cnp.scan(analysis, {"mu": [4, 3, 2]}, bias={"mu": np.array([1.0, 0, 0])})
+    np.testing.assert_allclose(found.delta_chi2, [9, 1, 0], atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -208,6 +208,26 @@ def test_warnings_of_the_grids_end_and_of_too_few_toys():
         assert missed.interval().lower_end == "empty"
 
 
+def test_a_coarse_grid_is_warned_of_and_keeps_the_best_fit_inside():
+    found = cnp.feldman_cousins(
+        measured(1.1), {"mu": np.linspace(-10, 10, 11)}, 5000, seed=1
+    )
+    with pytest.warns(cnp.FitWarning, match="too coarse.*mu = 0 to 1.1"):
+        interval = found.interval()
+    assert (interval.lower, interval.upper) == pytest.approx((0.1, 2.1), abs=0.05)
+
+
+def test_an_end_next_to_an_impossible_point_is_marked():
+    found = cnp.feldman_cousins(
+        one_count(1, 0), {"mu": np.linspace(0, 6, 13)}, 2000, seed=1
+    )
+    assert (found.interval(0.9).lower, found.interval(0.9).lower_end) == (
+        0,
+        "impossible",
+    )
+    assert found.points.toys[0] == found.points.p_value[0] == 0
+
+
 def test_failed_toys_are_counted_and_left_out():
     """A negative toy drives the mean to where its root is not defined."""
     analysis = measured(1.0, predict=lambda mu: np.sqrt(mu), mu=cnp.Parameter(1.0))

@@ -70,12 +70,13 @@ def test_contributions_by_detector_bin_and_pull_add_up():
     xr.testing.assert_allclose(found.bins, wanted, atol=1e-6)
     xr.testing.assert_allclose(found.pulls.eps_d, (fitted.values.eps_d / 0.02) ** 2)
     xr.testing.assert_allclose(
-        found.by("detector"), wanted.to_array().sum(["variable", "energy"])
+        found.by("detector").chi2, wanted.to_array().sum(["variable", "energy"])
     )
     assert found.chi2 == pytest.approx(
-        (found.by("energy").sum() + found.pulls.eps_d.sum()).item()
+        (found.by("energy").chi2.sum() + found.pulls.eps_d.sum()).item()
     )
-    with pytest.raises(cnp.CnpError, match="They have detector, energy"):
+    assert found.by("detector").bins.values.tolist() == [32, 31, 32]
+    with pytest.raises(cnp.CnpError, match="which are detector, energy"):
         found.by("run")
 
 
@@ -96,7 +97,7 @@ def test_with_a_covariance_each_bin_has_its_residual_times_the_solution(
     total = np.eye(16) * expected[:, None] + 0.36
     wanted = residual * np.linalg.solve(total, residual[..., None])[..., 0]
     np.testing.assert_allclose(found.bins.on, wanted, atol=1e-5)
-    assert found.chi2 == pytest.approx(found.by("detector").sum().item())
+    assert found.chi2 == pytest.approx(found.by("detector").chi2.sum().item())
 
 
 def test_correlated_pulls_share_their_term():
@@ -166,6 +167,17 @@ def test_coverage_is_counted_on_the_toys_of_fit_toys():
     for name, value in (("coverage", 2.0), ("corrected_coverage", 2 + row.bias.item())):
         rise = cnp.fit_toys(neyman, 500, fix={"mu": value}, **options).chi2 - free.chi2
         assert row[name] == (rise <= chi2.ppf(0.9, 1)).mean()
+
+
+def test_a_comparison_extends_its_checkpoint(tmp_path):
+    options = {"seed": 1, "statistics": ["neyman"]}
+    cnp.compare_statistics(constant(), 50, checkpoint=tmp_path / "c", **options)
+    found = cnp.compare_statistics(
+        constant(), 100, checkpoint=tmp_path / "c", **options
+    )
+    xr.testing.assert_identical(
+        found.table, cnp.compare_statistics(constant(), 100, **options).table
+    )
 
 
 def test_an_iterated_statistic_has_a_bias_but_no_coverage():

@@ -5,6 +5,7 @@ import pytest
 from counting import Peak, measured, one_count, oscillation, plane
 from releases import excess_search, read_microboone
 from scipy.stats import chi2, norm, poisson
+from support import along
 
 import cnptools as cnp
 
@@ -81,7 +82,7 @@ def test_a_significance_whose_p_value_underflows(distance):
 
 
 def test_toys_that_never_reach_the_data_give_a_bound():
-    with pytest.warns(cnp.FitWarning, match="Only 0 of 1,000 toys"):
+    with pytest.warns(cnp.FitWarning, match="by 0 of 1,000 toys"):
         found = cnp.hypothesis_test(measured(9.0), {"mu": 0}, n=1000, seed=1)
     assert "below 0.003 at 95% CL" in repr(found)
     assert "inf" not in repr(found)
@@ -100,6 +101,56 @@ def test_wilks_is_doubted_where_the_null_leaves_a_parameter_open():
     with pytest.warns(cnp.FitWarning) as caught:
         cnp.hypothesis_test(analysis, {"amplitude": 0}, n=1, seed=1)
     assert "Give `starts` over its range" in str(caught[0].message)
+
+
+def bump(values, **position):
+    x = along("bin", np.arange(20.0))
+    return measured(
+        values,
+        predict=lambda s, m: s * np.exp(-0.5 * (x - m) ** 2),
+        s=cnp.Parameter(1.0, bounds=(0, None)),
+        m=cnp.Parameter(10.0, bounds=(0, 19), **position),
+    )
+
+
+@pytest.mark.parametrize("form", ["position", "both", "list"])
+def test_the_look_elsewhere_effect_is_that_of_brute_force(form):
+    analysis, places = bump(2.5 * (np.arange(20) == 6)), np.linspace(0, 19, 39)
+    starts = {
+        "position": {"m": places},
+        "both": {"m": places, "s": [0.5, 1, 2]},
+        "list": [{"m": each} for each in places],
+    }[form]
+    found = cnp.hypothesis_test(
+        analysis, {"s": 0}, n=np.int64(300), seed=1, starts=starts
+    )
+    drawn = cnp.draw_toys(analysis, 300, seed=1, truth={"s": 0}).counts.values
+    shapes = np.exp(-0.5 * (np.arange(20)[:, None] - np.linspace(0, 19, 4000)) ** 2)
+    wanted = ((drawn @ shapes).clip(min=0) ** 2 / (shapes**2).sum(axis=0)).max(axis=1)
+    assert np.mean(abs(found.toys.null - wanted) < 1e-3) > 0.97
+    assert (wanted - found.toys.null).mean() < 0.005
+
+
+@pytest.mark.parametrize(("null", "position"), [({"m": 10}, {}), ({}, {"sigma": 5})])
+def test_a_position_that_is_held_or_pulled_has_no_effect_either(null, position):
+    analysis = bump(2.5 * (np.arange(20) == 10), **position)
+    with pytest.warns(cnp.FitWarning, match="under the null, m has no effect"):
+        cnp.hypothesis_test(analysis, {"s": 0, **null})
+
+
+def test_degenerate_parameters_put_the_degrees_of_freedom_in_doubt():
+    free = cnp.Parameter(0.0)
+    analysis = measured([1, 2, 0, 1], predict=lambda a, b: a + b, a=free, b=free)
+    with pytest.warns(cnp.FitWarning, match="leaves parameters open"):
+        cnp.hypothesis_test(analysis, {"a": 0, "b": 0})
+    with pytest.warns(cnp.FitWarning, match="may be too few"):
+        cnp.goodness_of_fit(analysis)
+
+
+def test_the_prior_cannot_draw_the_parameter_that_is_tested():
+    analysis = measured(3, mu=cnp.Parameter(0.0, sigma=1))
+    with pytest.raises(cnp.CnpError, match="its own truth for mu"):
+        cnp.hypothesis_test(analysis, {"mu": 3.5}, n=10, seed=1, nuisances="prior")
 
 
 def test_microboones_two_hypotheses(outside_data):

@@ -54,7 +54,7 @@ def test_asymptotic_limits_and_bands_are_pyhfs(counts):
         )
         return float([observed, *expected][which]) - 0.05
 
-    ours = [found.interval().upper, *found.expected().values]
+    ours = [found.upper().observed.item(), *found.upper().expected.values]
     wanted = [
         brentq(excess, 0.9 * x, 1.1 * x, (k,), rtol=1e-4) for k, x in enumerate(ours)
     ]
@@ -77,7 +77,9 @@ def test_a_gaussian_has_the_closed_form(value, toys, ordering):
     assert interval.upper == pytest.approx(limit(value), abs=allowed)
     assert allowed < 0.3
     wanted = limit(np.arange(-2, 3))
-    np.testing.assert_allclose(found.expected(), wanted, atol=0.1 if toys else 2e-3)
+    np.testing.assert_allclose(
+        found.upper().expected, wanted, atol=0.1 if toys else 2e-3
+    )
 
 
 @pytest.mark.parametrize(("count", "background"), [(0, 0), (0, 2), (3, 2)])
@@ -120,13 +122,19 @@ def test_a_limit_for_each_mass():
             model, mass.copy(data=np.random.default_rng(1).poisson(50, 12))
         )
 
-    mus = np.linspace(0, 3, 7)
+    with pytest.warns(cnp.FitWarning, match="m has no effect.*put it on the grid"):
+        cnp.cls_limits(analysis(value=5.0, sigma=1), {"mu": [1.0]})
+    mus = np.linspace(0, 4, 17)
     grid = {"m": [3.0, 6.5], "mu": mus}
     found = cnp.cls_limits(
         analysis(value=5.0), grid, null={"mu": 0}, ordering="profile"
     )
     for each in grid["m"]:
-        wanted = cnp.cls_limits(analysis(value=each, fixed=True), {"mu": mus}).points
+        wanted = cnp.cls_limits(analysis(value=each, fixed=True), {"mu": mus})
+        np.testing.assert_allclose(
+            found.upper().expected.sel(m=each), wanted.upper().expected, 1e-5
+        )
+        wanted = wanted.points
         for name in ("cls", "expected"):
             np.testing.assert_allclose(
                 found.points[name].sel(m=each), wanted[name], atol=1e-5
@@ -141,12 +149,44 @@ def test_pulls_and_their_covariance_give_the_same_limits():
     )
     pulled = cnp.Analysis(model, peak.background.round(), pulls_in_variance=False)
     one, other = (cnp.cls_limits(each, "mu") for each in (pulled, pulled.linearised()))
-    np.testing.assert_allclose(one.expected(), other.expected(), rtol=1e-5)
+    np.testing.assert_allclose(one.upper().expected, other.upper().expected, rtol=1e-5)
+
+
+def test_a_bound_is_not_a_limit():
+    found = cnp.cls_limits(measured(0, 5.0, mu=cnp.Parameter(0.5, bounds=(0, 1))), "mu")
+    with pytest.warns(cnp.FitWarning, match="Nothing on the grid is excluded"):
+        assert found.upper().observed.isnull()
+    assert "there is no limit" in repr(found)
+
+
+def test_a_limit_below_the_null():
+    analysis = measured(0, mu=cnp.Parameter(-0.5, bounds=(None, 0)))
+    with pytest.raises(cnp.CnpError, match="ordering='ratio'"):
+        cnp.cls_limits(analysis, "mu")
+    found = cnp.cls_limits(analysis, {"mu": np.linspace(-5, 0, 21)}, ordering="ratio")
+    assert "-1.96 to 0" in repr(found)
+
+
+@pytest.mark.parametrize("toys", [{}, {"n": 2000, "seed": 1}])
+def test_a_coarse_grid_is_warned_of_and_the_best_fit_is_not_on_it(toys):
+    found = cnp.cls_limits(measured(1.3), {"mu": np.linspace(0, 100, 11)}, **toys)
+    with pytest.warns(cnp.FitWarning, match="too coarse.*mu = 0 to 10"):
+        assert found.interval().best == pytest.approx(1.3)
+
+
+def test_few_counts_are_warned_of_without_toys():
+    with pytest.warns(cnp.FitWarning, match="about 2 expected counts"):
+        cnp.cls_limits(one_count(3, 2), "mu")
+    model = cnp.Model(lambda mu: mu + 0.1, mu=cnp.Parameter(1.0, bounds=(0, None)))
+    sparse = cnp.Analysis(model, along("bin", np.arange(200) % 8 == 0))
+    with pytest.warns(cnp.FitWarning, match="0.1 counts each.*'poisson'"):
+        cnp.hypothesis_test(sparse, {"mu": 0})
+    assert not cnp.cls_limits(sparse.replace(statistic="poisson"), "mu").notes
 
 
 def test_warnings_of_a_short_grid_and_few_toys():
     found = cnp.cls_limits(measured(0), {"mu": [0.5, 1]})
-    with pytest.warns(cnp.FitWarning, match="the end of the grid"):
+    with pytest.warns(cnp.FitWarning, match="the end of the grid|Nothing on the grid"):
         assert found.interval().upper_end == "grid"
     found = cnp.cls_limits(measured(0), {"mu": np.linspace(0, 4, 9)}, n=1000, seed=1)
     with pytest.warns(cnp.FitWarning, match="too few for the limit expected at -2 σ"):

@@ -22,6 +22,7 @@ from cnptools.inference.residuals import Residuals
 from cnptools.inference.starts import StartsLike, overlaid
 from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
+from cnptools.spectra.labels import listing
 
 NUISANCE = "nuisance"
 _IMPACTS = ("down", "up", "prefit_down", "prefit_up")
@@ -119,6 +120,11 @@ def systematics(
         total = Residuals(problem.covariance_terms, outcome.values)
     pulls = _pulls(problem, outcome, np.flatnonzero(pulled))
     impacts = shares = xr.Dataset()
+    if np.isnan(outcome.errors[variable]).any():
+        notes.warn(
+            f"{name} has no error, so its breakdown is NaN and its impacts mean little. Study "
+            "Asimov data with a signal, or remove its bound."
+        )
     if name is not None:
         moves = _impacts(
             problem, outcome, np.flatnonzero(pulled), variable[0], ~free, notes
@@ -183,6 +189,13 @@ def _impacts(
     values = (outcome.x[moved, 0] + steps).clip(
         bounds.lower[moved], bounds.upper[moved]
     )
+    if short := np.unique(
+        moved[abs(values - outcome.x[moved, 0]) < 0.999 * abs(steps)]
+    ).tolist():
+        names = listing(
+            problem.trace.elements[short].tolist(), problem.layout.name_of, most=3
+        )
+        notes.add(f"For the impacts, bounds keep {names} from moving by a whole step.")
     wanted = np.flatnonzero(~np.isnan(steps) & (moved != variable))
     for own in (wanted[k] for k in batches(wanted.size, problem.objective.lane_size)):
         lanes, place = (
@@ -195,7 +208,7 @@ def _impacts(
         )
         x[place], fixed[place] = values[own], True
         again = fit_batch(problem, x, fixed, lanes, problem.inputs(lanes))
-        found = Minima(again.x, again.chi2, dict(again.faults)).known(np.arange(len(x)))
+        found = Minima.of(again).known(np.arange(len(x)))
         impacts[own] = found[variable] - outcome.x[variable, 0]
     if failed := int(np.isnan(impacts[wanted]).sum()):
         notes.warn(f"{failed:,} of the fits for impacts failed, and are NaN.")

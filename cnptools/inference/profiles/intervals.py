@@ -24,6 +24,7 @@ _MEANINGS = {
     "edge": "the chi-square jumps there, or stops being defined",
     "failed": "the fits beyond it failed",
     "grid": "the end of the grid",
+    "impossible": "the first point of the grid at which the data are impossible",
     "empty": "no value is accepted",
 }
 # In first steps: beyond the one a flat profile is followed in strides, up to the other.
@@ -46,7 +47,8 @@ class Interval(Report):
         best: The value at the best fit.
         lower, upper: The outermost ends. One that never closes is infinite.
         lower_end, upper_end: Why each is there. It is "crossing" where the level is
-            reached, and else "bound", "open", "edge", "failed", "grid" or "empty".
+            reached, and else "bound", "open", "edge", "failed", "grid",
+            "impossible" or "empty".
         pieces: The (lower, upper) of each piece, of which there is usually one.
         monte_carlo_errors: Those of `lower` and `upper`, if toys were used.
     """

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Indices, Mask, batches, filled
+from cnptools.engine.arrays import Floats, Indices, Mask, batches
 from cnptools.engine.batch import SAME_MINIMUM
 from cnptools.errors import InvalidValueError
 from cnptools.inference.elements import given_values
@@ -20,7 +20,6 @@ from cnptools.inference.minimiser import (
 )
 from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.reports import Notes
-from cnptools.inference.roles import assign_roles
 from cnptools.inference.starts import Starts, StartsLike, overlaid
 from cnptools.inference.toys.expectation import (
     data_columns,
@@ -138,7 +137,7 @@ class Landscape:
             should_fit=not held.size,
         )
         minima = minimiser.minimise(data.take(sets), x)
-        return replace(minima, x=minima.x[: len(x)])
+        return replace(minima, x=minima.x[: len(x)], absent=minima.absent[: len(x)])
 
     def candidates(self, held: Indices, x: Floats, first: int = 0) -> Minima:
         """The fits from each x and then from each start: (fits, starts) in C order."""
@@ -151,7 +150,7 @@ class Landscape:
     def search(self, held: Indices, x: Floats) -> Minima:
         """The lowest of the `candidates` for each x."""
         count, each = x.shape[1], 1 + self._starts.values(self.mask(held))[0].shape[1]
-        best = Minima(x.copy(), np.full(count, np.nan))
+        best = Minima(x.copy(), np.zeros(x.shape, dtype=bool), np.full(count, np.nan))
         for own in batches(count, each * (len(x) + 1)):
             found = self.candidates(held, x[:, own], int(own[0]))
             lowest = found.rank.reshape(own.size, each).argmin(axis=1)
@@ -220,13 +219,6 @@ class Landscape:
 
     def flat(self, minima: Minima) -> Floats:
         """All elements in each fit, with NaN for what it did not find."""
-        problem, base = self.problem, self._setting.base
-        roles = assign_roles(
-            problem, problem.objective, self.mask(NONE), _ONLY_LANE, base
-        )
-        known = minima.known(np.arange(len(self.own)))
-        flat = np.array(
-            filled(self.layout.centre[:, None], self.layout.centre.size, known.shape[1])
-        )
-        flat[problem.trace.free] = np.where(roles.absent, np.nan, known)
+        flat = self.layout.centre[:, None].repeat(minima.chi2.size, axis=1)
+        flat[self.problem.trace.free] = minima.known(np.arange(len(self.own)))
         return flat

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from contourpy import contour_generator
+from scipy.special import ndtri
 
-from cnptools.engine.arrays import Floats
 from cnptools.errors import InvalidValueError
 from cnptools.inference.profiles.intervals import End, Interval, from_pieces
 from cnptools.inference.reports import Notes
-from cnptools.spectra.labels import counted, listing
+from cnptools.spectra.labels import counted, listing, span
 
 VERTEX = "vertex"
 # An impossible point counts as this far out, which puts a line just short of it.
 _IMPOSSIBLE = -1e-3
+# A margin that drops by more within one cell is not known to be straight there.
+_COARSE = 2.5
 
 
 def _require_dimensions(
@@ -32,10 +34,9 @@ def _require_dimensions(
         )
 
 
-def _finite(margin: xr.DataArray) -> Floats:
-    """Nothing says where between its neighbours an impossible region begins, so it is small."""
-    values: Floats = np.where(np.isneginf(margin.values), _IMPOSSIBLE, margin.values)
-    return values
+def two_sided(p: Any) -> Any:
+    """The number of standard deviations beyond which both tails hold p."""
+    return -ndtri(np.clip(p, 1e-300, 1) / 2)
 
 
 def lines_of(margin: xr.DataArray) -> list[xr.Dataset]:
@@ -44,7 +45,7 @@ def lines_of(margin: xr.DataArray) -> list[xr.Dataset]:
         return []
     margin = margin.sortby(list(margin.dims))
     x, y = (margin[dim].values for dim in margin.dims)
-    heights = np.ma.masked_invalid(_finite(margin).T)
+    heights = np.ma.masked_invalid(np.where(np.isneginf(margin), _IMPOSSIBLE, margin).T)
     lines: Any = contour_generator(x, y, heights, line_type="Separate").lines(0.0)
     return [
         xr.Dataset({d: (VERTEX, v) for d, v in zip(margin.dims, line.T, strict=True)})
@@ -53,31 +54,32 @@ def lines_of(margin: xr.DataArray) -> list[xr.Dataset]:
 
 
 def interval_of(
-    margins: Sequence[xr.DataArray], notes: Notes, **fields: Any
+    margins: Sequence[xr.DataArray], notes: Notes, *, cl: float, **fields: Any
 ) -> Interval:
     """After the margin come those one Monte Carlo error to either side, if there are any."""
     _require_dimensions(
         margins[0], 1, "An interval is for", "Use `region` or `contours`."
     )
-    pieces, *varied = map(_pieces, margins)
+    name, top = str(margins[0].dims[0]), float(two_sided(1 - cl))
+    pieces = _pieces(margins[0], top, notes)
     if not pieces:
         notes.warn(
             "No point of the grid is accepted. Make it finer, or lay it around the best fit."
         )
-    if varied:
+    if varied := [_pieces(each, top, Notes()) for each in margins[1:]]:
         one, other = (
             (p[0][0].value, p[-1][1].value) if p else (np.nan,) * 2 for p in varied
         )
         fields["monte_carlo_errors"] = tuple(
             (abs(np.subtract(one, other)) / 2).tolist()
         )
-    name = str(margins[0].dims[0])
-    return from_pieces(pieces, notes, name=name, **fields)
+    return from_pieces(pieces, notes, name=name, cl=cl, **fields)
 
 
-def _pieces(margin: xr.DataArray) -> list[tuple[End, End]]:
+def _pieces(margin: xr.DataArray, top: float, notes: Notes) -> list[tuple[End, End]]:
+    """`top` is the margin of a p-value of one, next to which it may well jump."""
     axis = margin[margin.dims[0]]
-    x, heights = axis.values, _finite(margin)
+    x, heights = axis.values, margin.values
 
     def end(inside: int, step: int) -> End:
         outside = inside + step
@@ -86,8 +88,16 @@ def _pieces(margin: xr.DataArray) -> list[tuple[End, End]]:
             return End(float(x[inside]), "bound" if at_bound else "grid")
         if np.isnan(heights[outside]):
             return End(float(x[inside]), "failed")
-        share = heights[inside] / (heights[inside] - heights[outside])
-        return End(float(x[inside] + share * (x[outside] - x[inside])), "crossing")
+        if np.isinf(heights[outside]):
+            return End(float(x[outside]), "impossible")
+        drop = heights[inside] - heights[outside]
+        if drop > _COARSE or heights[inside] > top - 1e-3:
+            notes.warn(
+                f"The grid is too coarse to say where the end lies in {axis.name} = "
+                f"{span(x[[inside, outside]], '.4g')}. Add points there."
+            )
+        value = x[inside] + heights[inside] / drop * (x[outside] - x[inside])
+        return End(float(value), "crossing")
 
     changes = np.flatnonzero(np.diff(heights >= 0, prepend=False, append=False))
     return [(end(a, -1), end(b - 1, 1)) for a, b in changes.reshape(-1, 2).tolist()]

@@ -1,7 +1,7 @@
 """The profiled chi-square on a grid."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -26,6 +26,7 @@ from cnptools.spectra.labels import as_floats, blank, listing, refuse, spread_ov
 KIND, SCAN = "cnptools", "cnptools.scan"
 _PARTS = ("delta_chi2", "chi2", "status", "reason")
 _MOST_DESCENTS = 20
+_Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
 
 class Scan:
@@ -122,8 +123,12 @@ def warn_of_failures(minima: Minima, grid: Grid, notes: Notes) -> None:
         )
 
 
-def given_bias(bias: Any, scan: Scan) -> Floats:
-    """A user's biases, for each axis at each point."""
+def _in_order(array: _Labelled, grid: Mapping[str, Any]) -> _Labelled:
+    return array.sel({name: np.atleast_1d(values) for name, values in grid.items()})
+
+
+def given_bias(bias: Any, scan: Scan, order: Mapping[str, Any]) -> Floats:
+    """A user's biases for each axis at each point. A plain array is in the user's `order`."""
     if not isinstance(bias, Mapping):
         raise InvalidTypeError(
             "`bias` is a mapping from scanned parameter to its bias, such as {'mu': -0.96}."
@@ -137,7 +142,9 @@ def given_bias(bias: Any, scan: Scan) -> Floats:
                 f"`bias` names {name!r}, but the grid has {listing(list(grid.axes), repr)}."
             )
         what = f"the bias of {name!r}"
-        spread = spread_over(as_floats(values, what, like), like, (what, "the grid"))
+        spread = spread_over(
+            as_floats(values, what, _in_order(like, order)), like, (what, "the grid")
+        )
         refuse(~np.isfinite(spread), "bias", like, "is not a finite number.")
         found[list(grid.axes).index(name)] = np.ravel(spread)
     return found
@@ -181,7 +188,7 @@ def scan(
     found = Scan(landscape, axes, notes)
     points = found.points
     if bias is not None:
-        points = found.shifted(given_bias(bias, found))
+        points = found.shifted(given_bias(bias, found, grid))
         notes.add("Each point's fit is made at its values plus their bias.")
     reasons = np.full(points.chi2.size, "", dtype=object)
     reasons[list(points.faults)] = [each.text for each in points.faults.values()]
@@ -199,7 +206,7 @@ def scan(
         result[name] = along(flat[layout.places[name]].T, result["chi2"], labels)
     result.attrs |= {KIND: SCAN, "minimum": found.minimum, "best_fit": found.best_fit()}
     result.attrs["notes"] = list(notes.announced())
-    return result.sel({name: np.atleast_1d(values) for name, values in grid.items()})
+    return _in_order(result, grid)
 
 
 def is_scan(content: Any) -> bool:

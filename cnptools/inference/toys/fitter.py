@@ -49,7 +49,6 @@ class LaneFitter:
         self._minimiser = Minimiser(
             setting, x, fixed, wanted=self._variables, errors=errors
         )
-        self._absent = self._varied[self._minimiser.roles.absent[self._variables, 0]]
         self._search: Search | None = None
         if further is not None:
             self._search = Search(setting, x, fixed, further[0], feed.batch(further[1]))
@@ -65,10 +64,7 @@ class LaneFitter:
             errors = 0 * np.abs(values)
             errors[self._varied] = minima.errors
             errors[:, list(minima.faults)] = np.nan
-        values[self._varied], values[self._absent] = (
-            minima.known(self._variables),
-            np.nan,
-        )
+        values[self._varied] = minima.known(self._variables)
         failed = [
             t for t, f in minima.faults.items() if f.verdict != Verdict.UNDETERMINED
         ]

@@ -4,95 +4,143 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Mask, filled
+from cnptools.engine.arrays import Floats, Indices, Mask, filled
 from cnptools.engine.batch import SAME_MINIMUM
 from cnptools.engine.native.screen import Screen
 from cnptools.inference.minimiser import TIE, Batch, Minima, Minimiser, Setting
+from cnptools.inference.slopes import likeness
 from cnptools.inference.starts import Starts, deepest, overlaid
 
 # Of a grid, each toy is fitted from so many points at most. One is skipped if it could not
 # be the best even after gaining this, and twice what the deepest gained.
 _POLISHED, _MARGIN = 4, 1.0
+# Along each axis, a variable's effect is compared at so many points, and must be so alike.
+_PROBES, _ALIKE = 9, 0.9
 
 
 class Search:
-    """A list of starts is fitted in full, and a grid is screened first.
+    """A toy is fitted from all of a list of starts, and from the deepest points of a grid.
 
-    For that, the variables that the grid leaves open are fitted at each point to `typical`
-    data. A toy would move them by about the same at every point, so its order holds.
+    First the variables that the starts leave open are settled. If they act alike all over
+    a grid, as a normalisation does, that is done once for `typical` data: a toy would move
+    them by the same at every point. An amplitude does not, and is settled for each toy.
     """
 
     def __init__(
         self, setting: Setting, x: Floats, fixed: Mask, starts: Starts, typical: Batch
     ) -> None:
         given, self._shape = starts.values(fixed)
-        self._points = overlaid(x, given)
-        self._lock = setting.lock
+        self._lock, count = setting.lock, given.shape[1]
         self._screen: Screen | None = None
-        count = given.shape[1]
-        if self._shape is not None and count > _POLISHED:
-            settling = Minimiser(setting, x, fixed | ~np.isnan(given[:, :1]))
-            settled = settling.minimise(
-                typical.take(np.zeros(count, dtype=np.int64)), self._points
-            )
-            unsettled = settling.whole(self._points, count)
-            self._points = np.where(np.isfinite(settled.values), settled.x, unsettled)
-            with self._lock:
-                self._screen = Screen(
-                    setting.problem.objective,
-                    self._points,
-                    setting.base,
-                    setting.varying,
-                )
+        self._points = given
+        if not count:
+            return
+        held = fixed | ~np.isnan(given).all(axis=1, keepdims=True)
+        self._settling = Minimiser(setting, x, held, should_fit=False)
+        self._points = self._settling.whole(overlaid(x, given), count)
+        if self._shape is None or count <= _POLISHED:
+            return
+        repeated = typical.take(np.zeros(count, dtype=np.int64))
+        settled = self._settling.minimise(repeated, self._points)
+        points = np.where(np.isfinite(settled.values), settled.x, self._points)
+        with self._lock:
+            if _act_alike(
+                setting, typical, points, held, self._shape, int(settled.rank.argmin())
+            ):
+                objective, self._points = setting.problem.objective, points
+                self._screen = Screen(objective, points, setting.base, setting.varying)
 
     def minimise(
         self, minimiser: Minimiser, batch: Batch, own: Floats | None
     ) -> Minima:
         """The fits from each toy's `own` start are among the candidates."""
         every = np.arange(batch.count)
-        if self._screen is None:
-            best = minimiser.minimise(batch, own)
-            for point in self._points.T:
-                start = filled(point[:, None], point.size, batch.count)
-                best.adopt(every, minimiser.minimise(batch, start))
-            return best
-        return self._polished(minimiser, batch, own, self._screen)
+        if self._screen is not None:
+            with nullcontext() if self._screen.is_compiled else self._lock:
+                values = self._screen.values(batch.inputs, batch.count)
+            return self._polished(minimiser, batch, own, values)
+        points = (
+            filled(each[:, None], each.size, batch.count) for each in self._points.T
+        )
+        if self._points.shape[1] and minimiser.is_compiled:
+            values = np.array(
+                [self._settling.attempt(batch, each)[0].chi2 for each in points]
+            )
+            return self._polished(minimiser, batch, own, values)
+        best = minimiser.minimise(batch, own)
+        for start in points:
+            best.adopt(every, minimiser.minimise(batch, start))
+        return best
+
+    def _starts(self, batch: Batch, points: Indices) -> Floats:
+        starts = self._points[:, points]
+        if self._screen is not None:
+            return starts
+        settled, left = self._settling.attempt(batch, starts)
+        return np.where(left, starts, settled.x)
 
     def _polished(
-        self, minimiser: Minimiser, batch: Batch, own: Floats | None, screen: Screen
+        self, minimiser: Minimiser, batch: Batch, own: Floats | None, values: Floats
     ) -> Minima:
-        assert self._shape is not None
-        with nullcontext() if screen.is_compiled else self._lock:
-            values = screen.values(batch.inputs, batch.count)
-        every, chosen = (
-            np.arange(batch.count),
-            deepest(values, self._shape, _POLISHED)[0],
-        )
-        start = self._points[:, chosen[0]]
+        every, is_grid = np.arange(batch.count), self._shape is not None
+        chosen = np.argsort(values, axis=0, kind="stable")
+        if self._shape is not None:
+            chosen = deepest(values, self._shape, _POLISHED)[0]
+        start = self._starts(batch, chosen[0])
         best, left = minimiser.attempt(batch, start)
-
-        # The other starts go in one batch, toy after toy, so that few lanes run idle.
-        screened = values[chosen, every]
+        reached, depths = best.chi2 + SAME_MINIMUM * left, values[chosen, every]
+        ceilings = np.where(left | (not is_grid), np.inf, best.chi2 - TIE)
         with np.errstate(invalid="ignore"):
-            hopeless = screened > best.chi2 + _MARGIN + 2 * (screened[0] - best.chi2)
+            hopeless = is_grid & (
+                depths > best.chi2 + _MARGIN + 2 * (depths[0] - best.chi2)
+            )
         hopeless[0] = False  # In the place of the first comes the toy's own start.
-        toys, ranks = np.nonzero(~hopeless.T)
-        starts = self._points[:, chosen[ranks, toys]]
-        starts[:, ranks == 0] = minimiser.whole(own, batch.count)
-        further = batch.take(toys)
-        ceilings = np.where(left, np.inf, best.chi2 - TIE)
-        others, others_left = minimiser.attempt(further, starts, ceilings[toys])
 
-        # A fit that was given up is only worth finishing if it got lower than the rest.
-        reached = best.chi2 + SAME_MINIMUM * left
-        np.fmin.at(reached, toys, others.chi2 + SAME_MINIMUM * others_left)
-        for part, begun, minima, unfinished, lowest in (
-            (batch, start, best, left, reached),
-            (further, starts, others, others_left, reached[toys]),
-        ):
-            wanted = unfinished & ~(minima.chi2 + SAME_MINIMUM > lowest)
-            minimiser.finish(part, begun, minima, wanted)
-            minima.chi2[unfinished & ~wanted] = np.nan
-        for own_fits in (np.flatnonzero(ranks == rank) for rank in range(len(chosen))):
-            best.adopt(toys[own_fits], others.take(own_fits))
+        def finish(
+            toys: Indices, part: Batch, x: Floats, minima: Minima, lost: Mask
+        ) -> None:
+            """A fit that was given up is only worth it if it got lower than the rest."""
+            wanted = lost & ~(minima.chi2 + SAME_MINIMUM > reached[toys])
+            minimiser.finish(part, x, minima, wanted)
+            minima.chi2[lost & ~wanted] = np.nan
+
+        # The other starts go in few batches, toy after toy, so that few lanes run idle.
+        further = []
+        for first in range(0, len(chosen), _POLISHED):
+            toys, ranks = np.nonzero(~hopeless[first : first + _POLISHED].T)
+            part = batch.take(toys)
+            starts = self._starts(part, chosen[first + ranks, toys])
+            if not first:
+                starts[:, ranks == 0] = minimiser.whole(own, batch.count)
+            minima, lost = minimiser.attempt(part, starts, ceilings[toys])
+            np.fmin.at(reached, toys, minima.chi2 + SAME_MINIMUM * lost)
+            finish(toys, part, starts, minima, lost)
+            order = np.lexsort((np.isnan(minima.chi2), minima.rank, toys))
+            lowest = order[np.unique(toys[order], return_index=True)[1]]
+            further.append((toys[lowest], minima.take(lowest)))
+        finish(every, batch, start, best, left)
+        for toys, minima in further:
+            best.adopt(toys, minima)
         return best
+
+
+def _act_alike(
+    setting: Setting,
+    data: Batch,
+    points: Floats,
+    held: Mask,
+    shape: tuple[int, ...],
+    best: int,
+) -> bool:
+    """Whether the open variables have the same effect along each axis through a point."""
+    if held.all():
+        return True
+    problem = setting.problem
+    for axis, place in enumerate(np.unravel_index(best, shape)):
+        probed = np.unique(np.linspace(0, shape[axis] - 1, _PROBES).round().astype(int))
+        line = best + (probed - place) * int(np.prod(shape[axis + 1 :]))
+        x = points[: len(held), [best, *line]]
+        cosines = likeness(problem, {**setting.base, **data.inputs}, x, held)
+        if (np.median(cosines[~held[:, 0], 1:], axis=1) < _ALIKE).any():
+            return False
+    return True

@@ -1,5 +1,6 @@
 """The result of a Feldman–Cousins construction."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,15 +9,20 @@ import xarray as xr
 
 from cnptools.engine.arrays import Floats
 from cnptools.inference.display import Summary
+from cnptools.inference.elements import GRID
 from cnptools.inference.profiles.intervals import Interval
-from cnptools.inference.profiles.regions import borders, interval_of, lines_of
-from cnptools.inference.reports import LEVELS, Notes, checked_level, percent
+from cnptools.inference.profiles.regions import (
+    borders,
+    interval_of,
+    lines_of,
+    two_sided,
+)
+from cnptools.inference.reports import LEVELS, Notes, checked_level, level_key, percent
 from cnptools.inference.trials.maps import GridReport
 from cnptools.inference.trials.tails import (
     FEW_TOYS,
     quantile_error,
     share,
-    two_sided,
     upper_quantile,
 )
 
@@ -69,7 +75,18 @@ class FeldmanCousins(GridReport):
         valid = self._valid_toys()
         error = share((1 - cl) * valid, np.maximum(valid, 1))[1]
         margins = [self._margin(cl + each) for each in (0, -error, error)]
-        best = self.best_fit[self._axes[0]].item()
+        name, points = self._axes[0], self.points
+        best, axis = self.best_fit[name].item(), points[name]
+        if (
+            len(self._axes) == 1
+            and f"{name}_bias" not in points
+            and axis[0] < best < axis[-1]
+        ):
+            # The p-value has its peak of one at the best fit, so it is not straight across it.
+            finer = {name: np.union1d(axis, best)}
+            margins = [
+                each.reindex(finer, fill_value=two_sided(1 - cl)) for each in margins
+            ]
         return interval_of(margins, notes, method="Feldman–Cousins", cl=cl, best=best)
 
     def _valid_toys(self) -> Floats:
@@ -111,6 +128,20 @@ class FeldmanCousins(GridReport):
         if unknown := int(np.isnan(margin).sum()):
             notes.warn(f"The fits failed at {unknown:,} points, which are left out.")
         return notes
+
+    def _derived(self) -> Mapping[str, xr.Dataset]:
+        found = {}
+        for cl in self.adapted_to or LEVELS:
+            found[f"critical/{level_key(cl)}"] = self.critical(cl).assign_attrs(
+                {GRID: self._axes}
+            )
+            if len(self._axes) == 1:
+                own = self._interval(cl, self._doubts(cl).silenced())
+                ends = {"lower": own.lower, "upper": own.upper}
+                found[f"intervals/{level_key(cl)}"] = xr.Dataset(
+                    ends, attrs={"notes": own.notes}
+                )
+        return found
 
     def _summary(self) -> Summary:
         points, best = self.points, self.best_fit

@@ -29,7 +29,6 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import quantile_error, share, upper_quantile
 from cnptools.model.analysis import Analysis
-from cnptools.spectra.labels import listing
 from cnptools.stats.builtin import resolve
 from cnptools.stats.statistic import Statistic
 
@@ -108,7 +107,7 @@ def compare_statistics(
     require_one_fit(analysis, "compare_statistics")
     toys = Toys(n, seed, nuisances, executor, checkpoint, workers, progress)
     level, notes, layout = checked_level(cl), Notes(), analysis._problem.layout
-    elements = _studied(analysis, keep, nuisances)
+    elements = _studied(analysis, keep)
     landscape, (given, fixed) = Landscape.holding(
         analysis, starts, truth=truth, fix=None
     )
@@ -145,7 +144,7 @@ def compare_statistics(
         hypotheses=held_fits(columns["bias"]),
         purpose={**purpose, "bias": of_numbers(columns["bias"])},
     )
-    (shifted,), _ = toys.beside("corrected").fitted(corrected, notes)
+    (shifted,), _ = toys.corrected().fitted(corrected, notes)
     unranked = np.array([np.nan if is_iterated(each) else 0.0 for each in analyses])
     rises = [
         (each.T.reshape(*shape, n) - lowest + unranked[:, None, None]).clip(min=0)
@@ -166,10 +165,10 @@ def compare_statistics(
         },
     )
     table["truth"] = PARAMETER, x[kept, 0]
-    return StatisticComparison(table=table, cl=level, n=int(n), notes=notes.announced())
+    return StatisticComparison(table=table, cl=level, n=toys.n, notes=notes.announced())
 
 
-def _studied(analysis: Analysis, keep: Any, nuisances: str) -> Indices:
+def _studied(analysis: Analysis, keep: Any) -> Indices:
     layout = analysis._problem.layout
     names = (
         [keep]
@@ -182,6 +181,11 @@ def _studied(analysis: Analysis, keep: Any, nuisances: str) -> Indices:
     elements = np.array(
         list(dict.fromkeys(k for each in parts for k in each)), dtype=np.int64
     )
+    for name, own in zip(names, parts, strict=True):
+        if keep is not None and not layout.free[own].any():
+            raise InvalidValueError(
+                f"`keep` names {name!r}, which is fixed. Leave it out."
+            )
     elements = elements[layout.free[elements]]
     pulled = layout.pulled[elements]
     if keep is None and not pulled.all():
@@ -189,11 +193,6 @@ def _studied(analysis: Analysis, keep: Any, nuisances: str) -> Indices:
     if not elements.size:
         raise InvalidValueError(
             "There is no free parameter to study. Name one in `keep`."
-        )
-    if nuisances == "prior" and (drawn := elements[layout.pulled[elements]].tolist()):
-        raise InvalidValueError(
-            f"With nuisances='prior', each toy has its own truth for "
-            f"{listing(drawn, layout.name_of)}. Use 'frequentist', or `keep` other parameters."
         )
     return elements
 

@@ -57,17 +57,22 @@ class Toys:
                 )
             return
         check_randomness(self.seed, self.nuisances)
-        if not checked_count(self.n, "toy"):
+        object.__setattr__(self, "n", checked_count(self.n, "toy"))
+        if not self.n:
             raise InvalidValueError("The number of toys is 0. Give at least one.")
 
-    def beside(self, suffix: str) -> "Toys":
-        """For a further run with other fits, which needs a checkpoint of its own."""
+    def corrected(self) -> "Toys":
+        """For a further run, whose fits depend on the bias that this many toys gave."""
         if not isinstance(self.checkpoint, str | os.PathLike):
             return self
-        return replace(self, checkpoint=f"{os.fsdecode(self.checkpoint)}.{suffix}")
+        return replace(
+            self, checkpoint=f"{os.fsdecode(self.checkpoint)}.corrected-{self.n}"
+        )
 
     @contextmanager
     def running(self, plan: Plan, notes: Notes) -> Iterator["Ensemble"]:
+        if self.nuisances == "prior":
+            _refuse_drawn_truths(plan)
         job = TrialJob((plan, self.seed, self.nuisances))
         run = Run(
             job,
@@ -87,6 +92,18 @@ class Toys:
         with self.running(plan, notes) as ensemble:
             every = np.arange(plan.truths.shape[1])
             return ensemble.fitted(every if trials is None else trials, 0, self.n)
+
+
+def _refuse_drawn_truths(plan: Plan) -> None:
+    problem = plan.analysis._problem
+    held = np.any([h.fixed & ~np.isnan(h.at(0)) for h in plan.hypotheses], axis=0)[:, 0]
+    elements = problem.trace.elements[held]
+    if drawn := elements[problem.layout.pulled[elements]].tolist():
+        raise InvalidValueError(
+            "With nuisances='prior', each toy would have its own truth for "
+            f"{listing(drawn, problem.layout.name_of)}, and not the value that is tested. "
+            "Use 'frequentist'."
+        )
 
 
 class Ensemble:

@@ -10,14 +10,21 @@ from scipy.special import ndtr
 
 from cnptools.errors import InvalidValueError
 from cnptools.inference.display import Summary
+from cnptools.inference.elements import GRID
 from cnptools.inference.profiles.intervals import Interval
-from cnptools.inference.profiles.regions import borders, interval_of, lines_of
+from cnptools.inference.profiles.regions import (
+    borders,
+    interval_of,
+    lines_of,
+    two_sided,
+)
 from cnptools.inference.reports import LEVELS, Notes, checked_level, level_key, percent
 from cnptools.inference.trials.maps import GridReport
-from cnptools.inference.trials.tails import FEW_TOYS, two_sided
+from cnptools.inference.trials.tails import FEW_TOYS
 from cnptools.spectra.labels import listing
 
 BAND, BANDS = "band", (-2, -1, 0, 1, 2)
+_MOST_WARNINGS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,15 +36,17 @@ class Limits(GridReport):
 
     Attributes:
         points: Over the grid: the test statistic `q`, the chances of one as large if the
-            point is true (`cls_b`) and if the null is (`cl_b`), their ratio `cls`, and
+            point is true (`cl_sb`) and if the null is (`cl_b`), their ratio `cls`, and
             `expected` along `band`. With toys, also `cls_error` and `expected_error`.
-        best_fit: The scanned parameters at the point that fits best.
+        best_fit: The scanned parameters at the best fit.
+        strength: The parameter that the null names, if it names one.
         n: The toys for each point and hypothesis, or 0.
     """
 
     _format: ClassVar[str] = "cnptools.limits"
     method: str
     best_fit: xr.Dataset
+    strength: str
     n: int
 
     def region(self, cl: float = 0.95, *, band: int | None = None) -> xr.DataArray:
@@ -56,18 +65,51 @@ class Limits(GridReport):
         """The allowed values of one parameter. Its `upper` is the limit."""
         return self._interval(checked_level(cl), band, self._doubts(cl, band))
 
-    def expected(self, cl: float = 0.95) -> xr.DataArray:
-        """The expected upper limit of one parameter, along `band`."""
-        level = checked_level(cl)
-        limits = []
-        for band in BANDS:
-            limits.append(self._interval(level, band, self._doubts(level, band)).upper)
-        return xr.DataArray(limits, {BAND: list(BANDS)}, name=self._axes[0])
+    def upper(self, cl: float = 0.95) -> xr.Dataset:
+        """The `observed` upper limit on the `strength`, and the `expected` ones along `band`.
+
+        They lie along any other axes of the grid, such as a mass. One is NaN if the grid
+        does not show where the exclusion begins.
+        """
+        notes = Notes()
+        limits = self._upper(checked_level(cl), notes)
+        notes.announced()
+        return limits
+
+    def _upper(self, cl: float, notes: Notes) -> xr.Dataset:
+        if not self.strength:
+            raise InvalidValueError(
+                "The null names several parameters, so there is no one upper limit. Use "
+                "`region` or `contours`."
+            )
+        columns = []
+        for band in (None, *BANDS):
+            margin = self._margin(cl, band).transpose(..., self.strength)
+            limits = margin.isel({self.strength: 0}, drop=True).copy()
+            own = self._doubts(cl, band).silenced()
+            for place in np.ndindex(limits.shape):
+                found = self._of_margins([margin[place]], cl, band, own)
+                limits[place] = found.upper if found.upper_end == "crossing" else np.nan
+            for text in own.announced()[:_MOST_WARNINGS]:
+                notes.warn(text)
+            columns.append(limits)
+        expected = xr.concat(columns[1:], BAND).assign_coords({BAND: list(BANDS)})
+        others = [name for name in self._axes if name != self.strength]
+        return xr.Dataset(
+            {"observed": columns[0], "expected": expected}, attrs={GRID: others}
+        )
 
     def _interval(self, cl: float, band: int | None, notes: Notes) -> Interval:
         margins = [self._margin(cl, band, k) for k in ((0, -1, 1) if self.n else (0,))]
+        return self._of_margins(margins, cl, band, notes)
+
+    def _of_margins(
+        self, margins: list[xr.DataArray], cl: float, band: int | None, notes: Notes
+    ) -> Interval:
+        if (margins[0] >= 0).all():
+            notes.warn("Nothing on the grid is excluded, so there is no limit.")
         method = f"CLs, {self.method}" + f", expected at {band} σ" * (band is not None)
-        best = self.best_fit[self._axes[0]].item()
+        best = self.best_fit[margins[0].dims[0]].item()
         return interval_of(margins, notes, method=method, cl=cl, best=best)
 
     def _margin(self, cl: float, band: Any = None, errors: int = 0) -> xr.DataArray:
@@ -119,6 +161,10 @@ class Limits(GridReport):
                 )
         return lines
 
+    def _derived(self) -> Mapping[str, xr.Dataset]:
+        levels = LEVELS[1:3] if self.strength else ()
+        return {f"upper/{level_key(cl)}": self._upper(cl, Notes()) for cl in levels}
+
     def _summary(self) -> Summary:
         lines = [f"CLs at {self.points['cls'].size:,} points ({self.method})"]
         if len(self._axes) > 1:
@@ -126,12 +172,10 @@ class Limits(GridReport):
         rows = []
         for band in (None, *BANDS):
             found = self._interval(0.95, band, self._doubts(0.95, band).silenced())
+            texts = (f"{lower:.4g} to {upper:.4g}" for lower, upper in found.pieces)
+            error = f" ± {np.fmax(*found.monte_carlo_errors):.2g}" * bool(self.n)
             name = "observed" if band is None else f"expected at {band} σ"
-            limit = (
-                f"{found.upper:.4g}"
-                + f" ± {found.monte_carlo_errors[1]:.2g}" * bool(self.n)
-            )
-            rows.append((name, limit, " ".join(found.notes)))
+            rows.append((name, " and ".join(texts) + error, " ".join(found.notes)))
         return self._shown(
-            lines, [("95% CL", f"upper limit on {self._axes[0]}", "note"), *rows]
+            lines, [("95% CL", f"allowed {self._axes[0]}", "note"), *rows]
         )

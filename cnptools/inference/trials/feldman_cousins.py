@@ -77,12 +77,10 @@ def feldman_cousins(
 
     minima, biases = scan.points, {}
     if bias is not None:
-        measures = isinstance(bias, str) and bias == "toys"
-        shifts = (
-            _measured_bias(scan, plan, toys, notes)
-            if measures
-            else given_bias(bias, scan)
-        )
+        if isinstance(bias, str) and bias == "toys":
+            shifts, toys = _measured_bias(scan, plan, toys, notes), toys.corrected()
+        else:
+            shifts = given_bias(bias, scan, grid)
         minima = scan.shifted(shifts)
         biases = {
             f"{name}_bias": each for name, each in zip(axes.axes, shifts, strict=True)
@@ -99,12 +97,12 @@ def feldman_cousins(
     observed = scan.differences(minima, notes)
     observed[np.isnan(scan.points.values)] = np.nan
 
-    sample = _Sample(observed, n)
+    sample = _Sample(observed, toys.n)
     with toys.running(plan, notes) as ensemble:
         if levels:
             sample.fill_adaptively(ensemble, levels, axes.shape)
         else:
-            sample.extend(ensemble, np.isfinite(observed), n)
+            sample.extend(ensemble, np.isfinite(observed), toys.n)
     hits, valid = tail_counts(sample.toys, observed)
     p, error = np.where(np.isinf(observed), 0.0, share(hits, valid))
     return FeldmanCousins(
@@ -169,11 +167,12 @@ def _plan(scan: Scan, profiled: bool, notes: Notes) -> Plan:
 
 def _measured_bias(scan: Scan, plan: Plan, toys: Toys, notes: Notes) -> Floats:
     """The mean estimate of the toys at each point, less the point."""
-    measuring = replace(plan, hypotheses=plan.hypotheses[1:], kept=scan.held)
-    usable = np.flatnonzero(~np.isnan(scan.points.values))
-    estimates = (
-        toys.beside("bias").fitted(measuring, notes, usable).estimates[:, :, 0].T
+    purpose = {**plan.purpose, "method": "bias for Feldman–Cousins"}
+    measuring = replace(
+        plan, hypotheses=plan.hypotheses[1:], kept=scan.held, purpose=purpose
     )
+    usable = np.flatnonzero(~np.isnan(scan.points.values))
+    estimates = toys.fitted(measuring, notes, usable).estimates[:, :, 0].T
     distances = estimates - scan.grid.points[:, None, usable]
     known = (~np.isnan(distances)).sum(axis=1)
     shifts = np.zeros(scan.grid.points.shape)

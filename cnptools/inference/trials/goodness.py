@@ -56,15 +56,22 @@ class GoodnessOfFit(Report):
     pulls: xr.Dataset
     toys: xr.Dataset
 
-    def by(self, dim: str) -> xr.DataArray:
-        """What the bins add for each label of a dimension, such as `"detector"`."""
+    def by(self, *dims: str) -> xr.Dataset:
+        """The `chi2` and the number of `bins` for each label of some dimensions."""
         bins = self.bins
-        if dim not in bins.dims:
+        if not all(isinstance(dim, str) and dim in bins.dims for dim in dims):
             raise UnknownNameError(
-                f"The data have no dimension {dim!r}. They have {listing(list(bins.dims))}."
+                f"by takes dimensions of the data, which are {listing(list(bins.dims))}, and "
+                f"not {listing(dims, repr)}."
             )
-        parts = [a.sum(set(a.dims) - {dim}) for a in bins.values() if dim in a.dims]
-        return sum(parts[1:], parts[0]).rename("chi2")
+        parts = [each for each in bins.values() if set(dims) <= set(each.dims)]
+        sums = {"chi2": parts, "bins": [each.notnull() for each in parts]}
+        return xr.Dataset(
+            {
+                k: sum(a.sum(set(a.dims) - set(dims)) for a in own)
+                for k, own in sums.items()
+            }
+        )
 
     def _summary(self) -> Summary:
         rows = []
@@ -146,6 +153,11 @@ def goodness_of_fit(
         notes.warn("The fit has no degrees of freedom, so there is no p-value.")
     else:
         p = float(np.exp(chi2_tail(chi2, freedom)))
+        if best.faults and ndf is None:
+            notes.warn(
+                "The data do not determine all parameters, so the degrees of freedom may be "
+                "too few. Fix some, give `ndf`, or use toys by giving `n`."
+            )
         _doubt_distribution(judge.problem, outcome, ndf is None, notes)
     names = [each.statistic.name for each in judge.problem.construction.channels]
     own = {each.statistic.name for each in landscape.problem.construction.channels}

@@ -12,7 +12,6 @@ from cnptools.errors import InvalidValueError
 from cnptools.inference.display import Summary
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import Minima
-from cnptools.inference.outcome import Verdict
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.profiles.refinement import doubt_starts
 from cnptools.inference.reports import Notes, Report
@@ -20,6 +19,7 @@ from cnptools.inference.starts import StartsLike, overlaid
 from cnptools.inference.toys.fingerprints import of_numbers
 from cnptools.inference.toys.samples import TOY
 from cnptools.inference.trials.asymptotics import chi2_tail, gaussian_tail, significance
+from cnptools.inference.trials.doubts import doubt_counts, without_effect
 from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import p_text, toy_p_value, upper_quantile
@@ -39,6 +39,7 @@ class HypothesisTest(Report):
         delta_chi2: χ²(null) − χ²(alternative), each minimised over what it leaves free.
         p_value: The chance of one at least as large. `p_value_error` is from the toys.
         significance: The standard deviations beyond which one tail of a Gaussian holds it.
+            If no toy reaches the data, the p-value is 0 and this is infinite.
         two_sided_significance: The same for both tails.
         expected_delta_chi2: That of the alternative's Asimov data.
         expected_significance: The one-sided significance of that.
@@ -60,18 +61,20 @@ class HypothesisTest(Report):
 
     def _summary(self) -> Summary:
         def sigmas(value: float) -> str:
-            beyond = np.isinf(value) and self.p_value_error
+            if value == -np.inf:
+                return "none"
+            beyond = value == np.inf and self.p_value_error
             return "beyond the toys" if beyond else f"{value:z.2f} σ"
 
         rows = [
             ("delta chi2", f"{self.delta_chi2:.6g}", f"{self.expected_delta_chi2:.6g}"),
             ("p-value", p_text(self.p_value, self.p_value_error), ""),
             (
-                "one-sided",
+                "significance",
                 sigmas(self.significance),
                 sigmas(self.expected_significance),
             ),
-            ("two-sided", sigmas(self.two_sided_significance), ""),
+            ("with p in two tails", sigmas(self.two_sided_significance), ""),
         ]
         return self._shown(
             [
@@ -128,10 +131,10 @@ def hypothesis_test(
         method, log_p = pair.asymptotic_tails([observed, expected], fits, notes)
     else:
         doubt_starts(landscape, truths[1], notes)
-        if starts is None and fits[0].status[0] == Verdict.UNDETERMINED:
+        if starts is None and (idle := pair.without_effect(truths[0])):
             notes.warn(
-                "Under the null a parameter has no effect, so toys may fit best at any value "
-                "of it. Give `starts` over its range, or the p-value comes out too small."
+                f"Under the null, {idle} has no effect, so toys may fit best at any value of "
+                "it. Give `starts` over its range, or the p-value comes out too small."
             )
         drawn = pair.limited(toys.fitted(pair.plan(truths), notes).differences())
         samples = xr.Dataset(
@@ -165,7 +168,7 @@ class _Pair:
         if np.array_equal(null, alternative, equal_nan=True):
             raise InvalidValueError(
                 "The null and the alternative are the same. Give the null a value for a "
-                "parameter, such as {'mu': 0}."
+                "free parameter, or another value for one that the model fixes."
             )
         if np.array_equal(overlaid(alternative, null), alternative, equal_nan=True):
             raise InvalidValueError(
@@ -185,6 +188,12 @@ class _Pair:
         ]
         rest = np.count_nonzero(~np.isnan(held)) - len(texts)
         return ", ".join(texts) + f" and {rest} more" * bool(rest) or "the best fit"
+
+    def without_effect(self, x: Floats) -> str:
+        null, alternative = self._held
+        return without_effect(
+            self._landscape, x, ~np.isnan(null), np.isnan(alternative)
+        )
 
     def limited(self, differences: Any) -> Any:
         return np.maximum(differences, 0) if self._is_nested else differences
@@ -209,12 +218,14 @@ class _Pair:
         self, values: list[float], fits: list[Minima], notes: Notes
     ) -> tuple[str, list[float]]:
         """The method's name, and ln p for each value."""
+        doubt_counts(self._landscape, fits[0].x, fits[1].x, notes)
+        idle = self.without_effect(fits[0].x)
         if not self._is_nested:
             mean = self.asimov_difference([each.x for each in fits], 0)
             tails = gaussian_tail(np.array(values), mean).tolist()
-            if np.isnan(tails[0]):
+            if np.isnan(tails[0]) or idle:
                 notes.warn(
-                    "The null's Asimov data give no Δχ². Use toys, by giving `n`."
+                    "The null's Asimov data do not describe Δχ². Use toys, by giving `n`."
                 )
             return "Gaussian, from Asimov data", tails
         (null, alternative), bounds = (
@@ -226,10 +237,20 @@ class _Pair:
         on_bound = tested & (
             (null[:, 0] == bounds.lower) | (null[:, 0] == bounds.upper)
         )
-        if (ndf > 1 and on_bound.any()) or fits[0].faults:
+        reasons = {
+            f"under the null, {idle} has no effect": idle,
+            "the null lies on several bounds": ndf > 1 and on_bound.any(),
+            "the null is impossible, or a fit leaves parameters open": any(
+                f.faults for f in fits
+            ),
+        }
+        if reason := next((text for text, holds in reasons.items() if holds), None):
             notes.warn(
-                "Wilks's theorem does not hold here: the null lies on several bounds, leaves "
-                "a parameter without effect, or is impossible. Use toys, by giving `n`."
+                f"Wilks's theorem does not hold here: {reason}. Use toys, by giving `n`."
+            )
+        elif ndf == 1 and not on_bound.any():
+            notes.add(
+                "Either side of the null counts. For one side, bound the parameter there."
             )
         tails = [chi2_tail(each, ndf) for each in values]
         method = f"chi-square with {counted(ndf, 'degree')} of freedom"

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask, filled
-from cnptools.engine.batch import with_latent
-from cnptools.engine.steps import Box
 from cnptools.inference.minimiser import Batch, Minimiser, Setting
+from cnptools.inference.slopes import switched_off
 from cnptools.inference.starts import Starts, StartsLike, overlaid
 from cnptools.inference.toys.blocks import SERIES, BlockJob
 from cnptools.inference.toys.drawing import Draws, Recipe
@@ -69,22 +68,22 @@ class _Fitter(NamedTuple):
     idle: Mask
 
 
-def _without_effect(setting: Setting, data: Batch, x: Floats, fixed: Mask) -> Mask:
-    """The variables that the held ones switch off, as no amplitude does a frequency.
+def _undetermined(setting: Setting, data: Batch, x: Floats, fixed: Mask) -> Mask:
+    """The variables that nothing acts on once others are held, not even a pull.
 
-    Each toy's fit would else go to the general solver, only to find them undetermined.
+    Each toy's fit would else go to the general solver, only to find that out.
     """
-    objective = setting.problem.objective
-    generic = np.where(fixed, x, objective.variables.generic_point(x))
-    whole = with_latent(objective, generic, Box(x, x))[0]
-    values = objective.evaluate(whole, {**setting.base, **data.inputs})
-    local = objective.expand(values, np.array([True]))
-    diagonal = objective.structure.diagonal(local.curvature)
-    idle: Mask = ((local.scale == 0) & (local.gradient == 0) & (diagonal == 0))[
-        : len(x)
-    ]
-    # Behind a branch, one may have an effect elsewhere.
-    return idle & (not objective.has_branches and not objective.probed)
+    problem = setting.problem
+    # Behind a branch, or in a covariance, one may have an effect all the same.
+    if (
+        problem.objective.has_branches
+        or problem.calls_user_code
+        or problem.covariance.takes
+    ):
+        return np.zeros_like(fixed)
+    with setting.lock:
+        idle = switched_off(problem, {**setting.base, **data.inputs}, x, fixed)
+    return idle & ~problem.layout.pulled[problem.trace.free, None]
 
 
 class TrialJob(BlockJob):
@@ -118,7 +117,7 @@ class TrialJob(BlockJob):
         typical, is_held = feed.batch(self._typical), hypothesis.fixed.any()
         fixed = hypothesis.fixed
         if is_held:
-            fixed = fixed | _without_effect(feed.setting, typical, x, fixed)
+            fixed = fixed | _undetermined(feed.setting, typical, x, fixed)
         return _Fitter(
             Minimiser(feed.setting, x, fixed, should_fit=not is_held),
             Search(feed.setting, x, fixed, self._starts, typical),

@@ -20,6 +20,7 @@ from cnptools.inference.reports import Notes
 from cnptools.inference.starts import StartsLike
 from cnptools.inference.toys.fingerprints import of_grid, of_numbers
 from cnptools.inference.trials.asymptotics import gaussian_tail, one_sided_tails
+from cnptools.inference.trials.doubts import doubt_counts, without_effect
 from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.exclusion import BAND, BANDS, Limits
 from cnptools.inference.trials.job import Hypothesis, Plan
@@ -28,7 +29,7 @@ from cnptools.model.analysis import Analysis
 from cnptools.model.layout import Layout
 from cnptools.spectra.labels import listing
 
-_PARTS = ("q", "cls", "cls_b", "cl_b", "cls_error", "expected", "expected_error", BAND)
+_PARTS = ("q", "cls", "cl_sb", "cl_b", "cls_error", "expected", "expected_error", BAND)
 _ORDERINGS = ("profile", "ratio")
 # A grid of our own reaches where the weakest band, and the data, are excluded at 99.8%.
 _ASIMOV_RISE, _OBSERVED_RISE = 5.1**2, 3.3**2
@@ -74,6 +75,11 @@ def cls_limits(
     scanned = np.array([element_of(layout, name, "The grid") for name in names])
     nulls = _null_values(layout, scanned, null)
     floors = _floors(ordering, scanned, nulls)
+    if stuck := [k for k, floor in floors.items() if floor >= layout.upper[k]]:
+        raise InvalidValueError(
+            f"{layout.name_of(stuck[0])} cannot lie above the null, so it has no upper limit. "
+            "For a limit below the null, give a grid and ordering='ratio'."
+        )
     landscape = Landscape(analysis, scanned, starts, floors)
     if axes is None:
         values = _own_values(landscape, scanned, nulls[0], notes)
@@ -82,18 +88,25 @@ def cls_limits(
     axes = _from_null(axes, nulls, bool(floors))
 
     contest = _Contest(landscape, axes, nulls, one_sided=bool(floors), notes=notes)
-    arrays = contest.asymptotic() if n is None else contest.by_toys(toys, notes)
+    arrays = contest.asymptotic(notes) if n is None else contest.by_toys(toys, notes)
     points = axes.labelled(landscape.layout, q=contest.observed, **arrays)
     for (name, values), value in zip(axes.axes.items(), nulls, strict=True):
-        if values[0] == value:  # A limit is not cut short by beginning at the null.
-            points[name].attrs["bounds"] = value, points[name].attrs["bounds"][1]
-    best = axes.points[:, contest.points.rank.argmin()]
+        # A limit is not cut short by a grid that begins or ends at the null.
+        sides = zip(values[[0, -1]], points[name].attrs["bounds"], strict=True)
+        points[name].attrs["bounds"] = tuple(e if e == value else b for e, b in sides)
+    best = landscape.flat(landscape.fits(NONE, contest.points.lowest().x))[scanned, 0]
+    named = [
+        name
+        for name, value in zip(axes.axes, nulls, strict=True)
+        if not np.isnan(value)
+    ]
     return Limits(
         points=points.assign_coords({BAND: list(BANDS)}),
         method=f"{_ORDERINGS[not floors]} ordering, "
         + (f"{n:,} toys" if n else "asymptotic"),
         best_fit=xr.Dataset(dict(zip(axes.axes, best, strict=True))),
-        n=int(n or 0),
+        strength=named[0] if len(named) == 1 else "",
+        n=toys.n or 0,
         notes=notes.announced(),
     )
 
@@ -200,6 +213,12 @@ class _Contest:
         null_fits = profiled(landscape, distinct, landscape.own)
         warn_of_failures(null_fits, distinct, notes)
         self._null = null_fits.take(self._null_of)
+        held = landscape.mask(self._held)
+        if idle := without_effect(landscape, self._null.x[:, :1], held, ~held):
+            notes.warn(
+                f"Under the null, {idle} has no effect, so the limit is that of its weakest "
+                "value, and the bands need not be. Fix it, or put it on the grid."
+            )
         self.points = profiled(landscape, grid, landscape.own)
         warn_of_failures(self.points, grid, notes)
         self.observed = self._statistic(landscape, self.points, self._null)
@@ -226,8 +245,13 @@ class _Contest:
         )
         return self._statistic(asimov, points, null)
 
-    def asymptotic(self) -> dict[str, Any]:
+    def asymptotic(self, notes: Notes) -> dict[str, Any]:
         q, mean, bands = self.observed, self._on_asimov(self._null.x), np.array(BANDS)
+        # The point at which the median limit lies, at about two standard deviations.
+        near = [int(np.nan_to_num(np.abs(mean - 4), nan=np.inf).argmin())]
+        doubt_counts(
+            self._landscape, self._null.x[:, near], self.points.x[:, near], notes
+        )
         root = np.sqrt(mean.clip(min=0))[:, None]
         if self._one_sided:
             signal, null = one_sided_tails(q, mean)
@@ -241,7 +265,7 @@ class _Contest:
             ratio = np.where(q == np.inf, -np.inf, signal - null)
         return {
             "cls": np.exp(ratio.clip(max=0)),
-            "cls_b": np.exp(signal),
+            "cl_sb": np.exp(signal),
             "cl_b": np.exp(null),
             "expected": (BAND, np.exp(expected.clip(max=0))),
         }
@@ -274,7 +298,7 @@ class _Contest:
             [ratio(upper_quantile(q[1], ndtr(b)))[:2] for b in BANDS], (1, 2, 0)
         )
         return {
-            **dict(zip(("cls", "cls_error", "cls_b", "cl_b"), observed, strict=True)),
+            **dict(zip(("cls", "cls_error", "cl_sb", "cl_b"), observed, strict=True)),
             "expected": (BAND, bands[0]),
             "expected_error": (BAND, bands[1]),
         }

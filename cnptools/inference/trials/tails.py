@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.inference.minimiser import TIE
@@ -45,17 +44,12 @@ def quantile_error(toys: Floats, tail: float) -> Floats:
         ) / 2
 
 
-def two_sided(p: Any) -> Any:
-    """The number of standard deviations beyond which both tails hold p."""
-    return -ndtri(np.clip(p, 1e-300, 1) / 2)
-
-
 def toy_p_value(toys: Floats, observed: Any, notes: Notes) -> tuple[float, float]:
     """The p-value of one observation and its error, with a warning if toys are lacking."""
     hits, valid = tail_counts(toys, observed)
     if hits < FEW_TOYS:
         notes.warn(
-            f"Only {hits} of {valid:,} toys reach the observed value, so the p-value is "
+            f"The observed value is reached by {hits} of {valid:,} toys, so the p-value is "
             "barely known. Use more toys."
         )
     p, error = share(hits, valid)

@@ -1,0 +1,59 @@
+"""Signs that the asymptotic distribution of a test does not hold."""
+
+import numpy as np
+
+from cnptools.engine.arrays import Floats, Mask, filled
+from cnptools.inference.profiles.landscape import Landscape
+from cnptools.inference.reports import Notes
+from cnptools.inference.slopes import switched_off
+from cnptools.spectra.labels import listing
+
+_ONLY_LANE = np.array([0])
+# Under the signal in all, and in its typical bin for a statistic other than Poisson's.
+_FEW_IN_ALL, _FEW_IN_A_BIN = 5, 2
+
+
+def without_effect(landscape: Landscape, null: Floats, held: Mask, among: Mask) -> str:
+    """The names of those of some variables that do nothing under the null, if any do."""
+    problem = landscape.problem
+    idle = switched_off(problem, problem.inputs(_ONLY_LANE), null, held) & among
+    elements = problem.trace.elements[idle[:, 0]].tolist()
+    return listing(elements, problem.layout.name_of, most=3) if elements else ""
+
+
+def doubt_counts(
+    landscape: Landscape, null: Floats, other: Floats, notes: Notes
+) -> None:
+    """Warn if few counts tell two hypotheses apart."""
+    problem = landscape.problem
+    values = problem.evaluate(np.hstack([null, other]), _ONLY_LANE)
+    counting = [each for each in problem.comparisons if each.channel.statistic.counts]
+    parts = [
+        filled(values[c.record.expected], c.bins.size, 2)[c.used[0]] for c in counting
+    ]
+    expected = np.concatenate([np.zeros((0, 2)), *parts])
+    signal = np.abs(expected[:, 1] - expected[:, 0])
+    signal, background = (
+        signal[signal > 0],
+        expected.min(axis=1)[signal > 0].clip(min=0),
+    )
+    if not signal.size:
+        return
+    # The test sums the counts with about these weights. It is as skewed as one bin of so many.
+    weights = signal / (background + signal)
+    weights /= weights.max()
+    variance, third = weights**2 @ background, weights**3 @ background
+    in_all = variance * (variance / third) ** 2 if third else 0.0
+    in_a_bin = np.average(background, weights=weights * signal)
+    names = {each.channel.statistic.name for each in counting} - {"poisson"}
+    if names and in_a_bin < _FEW_IN_A_BIN:
+        notes.warn(
+            f"The bins that decide expect about {in_a_bin:.2g} counts each, at which "
+            f"{listing(sorted(names), repr)} is far from its asymptotic distribution. Use the "
+            "statistic 'poisson', and toys by giving `n`."
+        )
+    elif in_all < _FEW_IN_ALL:
+        notes.warn(
+            f"The test rests on about {in_all:.2g} expected counts, which are too few for the "
+            "asymptotic distribution. Use toys, by giving `n`."
+        )
