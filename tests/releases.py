@@ -1,5 +1,7 @@
 """Public releases, for tests and benchmarks."""
 
+from functools import cache
+
 import numpy as np
 import xarray as xr
 import yaml
@@ -18,6 +20,7 @@ def hepdata_columns(path):
     return np.array(columns, dtype=float)
 
 
+@cache
 def read_microboone(outside_data):
     """The data, the predictions without and with the excess, and three matrices."""
     folder = outside_data / "cases/microboone_wirecell"

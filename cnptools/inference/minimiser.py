@@ -66,7 +66,7 @@ class Minima:
         own = enumerate(fits.tolist() if self.faults else ())
         faults = {new: self.faults[old] for new, old in own if old in self.faults}
         errors = None if self.errors is None else self.errors.take(fits, axis=1)
-        x, absent = (each.take(fits, axis=1) for each in (self.x, self.absent))
+        x, absent = self.x.take(fits, axis=1), self.absent.take(fits, axis=1)
         return Minima(x, absent, self.chi2[fits], faults, errors)
 
     def lowest(self) -> "Minima":

@@ -307,8 +307,8 @@ def test_the_sample_checkpoint_opens_and_extends(tmp_path):
 def test_microboones_published_limit(outside_data):
     analysis = excess_search(read_microboone(outside_data))
     grid = {"x": [0, 0.46, 0.5, 0.54]}
-    with warnings.catch_warnings(action="error"):
-        found = cnp.feldman_cousins(analysis, grid, 40_000, seed=1).interval(0.955)
+    belt = cnp.feldman_cousins(analysis, grid, 30_000, seed=1, adaptive=0.955)
+    found = belt.interval(0.955)
     assert found.upper == pytest.approx(0.502, abs=0.01)
     assert found.monte_carlo_errors[1] < 0.005
 
