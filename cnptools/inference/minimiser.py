@@ -162,6 +162,7 @@ class Minimiser:
         self._start, self._box = self._roles.boxed(objective, start)
         every = np.arange(objective.size)
         self._wanted = every if wanted is None else wanted
+        self._absent = self._of_wanted(self._roles.absent)
         self._needs_all = errors or objective.has_branches
         self._solver: CompiledSolver | None = None
         if compiles and not (self._roles.unused.any() or problem.calls_user_code):
@@ -186,7 +187,7 @@ class Minimiser:
         """What the compiled solver reaches, and the fits that it leaves to `finish`."""
         objective, shape = self._objective, (self._wanted.size, batch.count)
         errors = np.full(shape, np.nan) if self._errors else None
-        absent = self._of_wanted(self._roles.absent).repeat(batch.count, axis=1)
+        absent = self._absent.repeat(batch.count, axis=1)
         if self._solver is None:
             unknown = Minima(
                 np.full(shape, np.nan), absent, np.full(batch.count, np.inf)
@@ -226,7 +227,8 @@ class Minimiser:
                 Fault(Verdict.BAD_DATA, reason),
                 np.nan,
             )
-        fits = np.setdiff1d(np.flatnonzero(left), list(batch.refused))
+        fits = np.flatnonzero(left)
+        fits = fits[~np.isin(fits, list(batch.refused))] if batch.refused else fits
         for group in (
             np.split(fits, np.searchsorted(fits, batch.edges)) if fits.size else ()
         ):

@@ -203,6 +203,7 @@ def test_warnings_of_the_grids_end_and_of_too_few_toys():
         found.interval(0.99)
     assert "200 toys at the boundary are too few for 99%" in str(caught[0].message)
     assert "the end of the grid" in repr(found)
+    assert found.critical(0.999).delta_chi2.isnull().all()
     missed = cnp.feldman_cousins(one_count(6, 0), {"mu": [20, 30]}, 200, seed=1)
     with pytest.warns(cnp.FitWarning, match="No point of the grid is accepted"):
         assert missed.interval().lower_end == "empty"

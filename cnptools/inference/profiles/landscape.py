@@ -9,6 +9,7 @@ import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask, batches
 from cnptools.engine.batch import SAME_MINIMUM
+from cnptools.engine.terms import Data
 from cnptools.errors import InvalidValueError
 from cnptools.inference.elements import given_values
 from cnptools.inference.minimiser import (
@@ -31,8 +32,9 @@ from cnptools.inference.toys.samples import centre_name
 from cnptools.model.analysis import Analysis
 from cnptools.spectra.labels import listing
 
+# No variable, and the only lane or fit.
 NONE: Indices = np.zeros(0, dtype=np.int64)
-_ONLY_LANE = np.array([0])
+ONLY: Indices = np.array([0])
 
 
 def require_one_fit(analysis: Analysis, function: str) -> None:
@@ -75,15 +77,12 @@ class Landscape:
         self._released = elements[~layout.free[elements]]
         self.analysis = analysis._releasing(elements, lower or {})
         self.problem = problem = self.analysis._problem
-        self.layout, self.starts, bounds = (
-            problem.layout,
-            starts,
-            problem.trace.variables,
-        )
+        self.layout, self.starts = problem.layout, starts
+        bounds = problem.trace.variables
         own = self.layout.centre[problem.trace.free].clip(bounds.lower, bounds.upper)
         self.own: Floats = own[:, None]
         self._starts = Starts(problem, starts)
-        self._setting = Setting(problem, 0, problem.inputs(_ONLY_LANE))
+        self._setting = Setting(problem, 0, problem.inputs(ONLY))
         self._data = Batch(1)
         if stuck := elements[~self.layout.free[elements]].tolist():
             raise InvalidValueError(
@@ -106,6 +105,10 @@ class Landscape:
         fixed = np.where(layout.free, np.nan, layout.centre)
         free = landscape.problem.trace.free
         return landscape, [overlaid(fixed, flat)[free, None] for flat in flats]
+
+    @property
+    def inputs(self) -> Data:
+        return {**self._setting.base, **self._data.inputs}
 
     def variables(self, elements: Indices) -> Indices:
         return np.searchsorted(self.problem.trace.elements, elements)
@@ -187,7 +190,7 @@ class Landscape:
     def descend(self, best: Minima, x: Floats, notes: Notes) -> bool:
         """Fit freely from some points, and say whether that gave a new `best` minimum."""
         found, before = self.fits(NONE, x), best.values[0]
-        best.adopt(_ONLY_LANE, found.lowest())
+        best.adopt(ONLY, found.lowest())
         if best.chi2[0] >= before - SAME_MINIMUM or not np.isfinite(best.values[0]):
             return False
         first = f"chi2 = {before:.6g}" if np.isfinite(before) else "no minimum"
@@ -199,19 +202,16 @@ class Landscape:
 
     def outcome(self, held: Indices, x: Floats) -> Outcome:
         """One fit in full, with its errors and degrees of freedom."""
-        data = {**self._setting.base, **self._data.inputs}
-        return fit_batch(self.problem, x, self.mask(held), _ONLY_LANE, data)
+        return fit_batch(self.problem, x, self.mask(held), ONLY, self.inputs)
 
     def reach(self, x: Floats, variable: int, sign: int, rise: float) -> float:
         """About how far one variable can move by itself before the chi-square so rises."""
         objective = self.problem.objective
         whole = np.concatenate([x, np.zeros((objective.size - len(x), 1))])
-        values = objective.evaluate(whole, {**self._setting.base, **self._data.inputs})
+        values = objective.evaluate(whole, self.inputs)
         local = objective.expand(values, np.array([False]))
-        slope, bend = (
-            max(sign * local.gradient[variable, 0], 0),
-            local.scale[variable, 0],
-        )
+        slope = max(sign * local.gradient[variable, 0], 0)
+        bend = local.scale[variable, 0]
         with np.errstate(all="ignore"):
             reach = 2 * rise / (slope + np.sqrt(slope**2 + 2 * bend * rise))
         guess = max(abs(x[variable, 0]), objective.variables.scale[variable])

@@ -46,12 +46,16 @@ class FeldmanCousins(GridReport):
     adapted_to: tuple[float, ...]
 
     def critical(self, cl: float = 0.6827) -> xr.Dataset:
-        """The largest `delta_chi2` that each point accepts, and its Monte Carlo `error`."""
+        """The largest `delta_chi2` that each point accepts, and its Monte Carlo `error`.
+
+        Both are NaN where not even one toy is expected beyond the level.
+        """
         tail, toys = 1 - checked_level(cl), self.toys["delta_chi2"].values
         like = self.points["delta_chi2"]
         values, errors = upper_quantile(toys, tail), quantile_error(toys, tail)
-        return xr.Dataset(
-            {"delta_chi2": like.copy(data=values), "error": like.copy(data=errors)}
+        found = {"delta_chi2": like.copy(data=values), "error": like.copy(data=errors)}
+        return xr.Dataset(found).where(
+            like.copy(data=self._valid_toys() * tail > 1 - 1e-9)
         )
 
     def region(self, cl: float = 0.6827) -> xr.DataArray:

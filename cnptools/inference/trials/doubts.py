@@ -3,12 +3,11 @@
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Mask, filled
-from cnptools.inference.profiles.landscape import Landscape
+from cnptools.inference.profiles.landscape import ONLY, Landscape
 from cnptools.inference.reports import Notes
 from cnptools.inference.slopes import switched_off
 from cnptools.spectra.labels import listing
 
-_ONLY_LANE = np.array([0])
 # Under the signal in all, and in its typical bin for a statistic other than Poisson's.
 _FEW_IN_ALL, _FEW_IN_A_BIN = 5, 2
 
@@ -16,7 +15,7 @@ _FEW_IN_ALL, _FEW_IN_A_BIN = 5, 2
 def without_effect(landscape: Landscape, null: Floats, held: Mask, among: Mask) -> str:
     """The names of those of some variables that do nothing under the null, if any do."""
     problem = landscape.problem
-    idle = switched_off(problem, problem.inputs(_ONLY_LANE), null, held) & among
+    idle = switched_off(problem, landscape.inputs, null, held) & among
     elements = problem.trace.elements[idle[:, 0]].tolist()
     return listing(elements, problem.layout.name_of, most=3) if elements else ""
 
@@ -26,7 +25,7 @@ def doubt_counts(
 ) -> None:
     """Warn if few counts tell two hypotheses apart."""
     problem = landscape.problem
-    values = problem.evaluate(np.hstack([null, other]), _ONLY_LANE)
+    values = problem.evaluate(np.hstack([null, other]), ONLY)
     counting = [each for each in problem.comparisons if each.channel.statistic.counts]
     parts = [
         filled(values[c.record.expected], c.bins.size, 2)[c.used[0]] for c in counting

@@ -12,7 +12,12 @@ from cnptools.errors import InvalidValueError
 from cnptools.inference.display import Summary
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import Minima
-from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
+from cnptools.inference.profiles.landscape import (
+    NONE,
+    ONLY,
+    Landscape,
+    require_differences,
+)
 from cnptools.inference.profiles.refinement import doubt_starts
 from cnptools.inference.reports import Notes, Report
 from cnptools.inference.starts import StartsLike, overlaid
@@ -26,7 +31,6 @@ from cnptools.inference.trials.tails import p_text, toy_p_value, upper_quantile
 from cnptools.model.analysis import Analysis
 from cnptools.spectra.labels import counted
 
-_ONLY = np.array([0])
 _SIDES = ("null", "alternative")
 
 
@@ -207,7 +211,7 @@ class _Pair:
         for own, other, held in zip(fits, fits[::-1], self._held, strict=True):
             if np.isfinite(other.values[0]):
                 x = overlaid(other.x, held)
-                own.adopt(_ONLY, landscape.fits(np.flatnonzero(~np.isnan(held)), x))
+                own.adopt(ONLY, landscape.fits(np.flatnonzero(~np.isnan(held)), x))
         return fits
 
     def asimov_difference(self, truths: list[Floats], side: int) -> float:

@@ -116,7 +116,7 @@ class TrialJob(BlockJob):
         x = overlaid(self._plan.typical, np.frombuffer(held)[:, None])
         typical, is_held = feed.batch(self._typical), hypothesis.fixed.any()
         fixed = hypothesis.fixed
-        if is_held:
+        if is_held and not fixed.all():
             fixed = fixed | _undetermined(feed.setting, typical, x, fixed)
         return _Fitter(
             Minimiser(feed.setting, x, fixed, should_fit=not is_held),
