@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 import pytest
 from counting import Peak, measured, one_count, plane
-from scipy.optimize import brentq
 from scipy.stats import norm, poisson
 from support import along
 
@@ -55,10 +54,8 @@ def test_asymptotic_limits_and_bands_are_pyhfs(counts):
         return float([observed, *expected][which]) - 0.05
 
     ours = [found.upper().observed.item(), *found.upper().expected.values]
-    wanted = [
-        brentq(excess, 0.9 * x, 1.1 * x, (k,), rtol=1e-4) for k, x in enumerate(ours)
-    ]
-    assert ours == pytest.approx(wanted, rel=0.002)
+    for which, limit in enumerate(ours):
+        assert excess(0.998 * limit, which) > 0 > excess(1.002 * limit, which)
 
 
 @pytest.mark.parametrize("value", [-2.0, 0.5, 3.0])
