@@ -91,17 +91,19 @@ def checked_flag(value: Any, what: str) -> bool:
     return bool(value)
 
 
+def listed(keep: Any) -> list[Any]:
+    """One name or several, as a list."""
+    is_one = isinstance(keep, str) or not isinstance(keep, Iterable)
+    return [keep] if is_one else list(keep)
+
+
 def kept_names(problem: Problem, keep: str | Iterable[str] | None) -> list[str]:
     """The parameters that `keep` names, by default the scalar ones."""
     layout = problem.layout
     if keep is None:
         summed = set(problem.slices.dims)
         return [n for n, p in layout.parameters.items() if set(p.value.dims) <= summed]
-    names = (
-        [keep]
-        if isinstance(keep, str) or not isinstance(keep, Iterable)
-        else list(keep)
-    )
+    names = listed(keep)
     layout.check_names(dict.fromkeys(map(str, names)), "`keep`")
     return list(dict.fromkeys(map(str, names)))
 
@@ -151,9 +153,10 @@ class Grid:
         axes: dict[str, Floats] = {}
         elements: list[Indices] = []
         for name, values in grid.items():
-            own = elements_of(layout, name, what)
             if scalar:
                 own = np.array([element_of(layout, name, what)])
+            else:
+                own = elements_of(layout, name, what)
             if any(np.isin(own, each).any() for each in elements):
                 raise InvalidValueError(f"{what} names {name!r} twice. Drop one.")
             axes[name] = np.sort(numbers_for(layout, name, own, values, what))

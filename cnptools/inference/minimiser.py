@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,14 @@ from cnptools.model.problem import Problem
 WORTH_COMPILING = 256
 # The solvers' chi-squares are good to less than this, so smaller differences are ties.
 TIE = 1e-5
+
+_Item = TypeVar("_Item")
+
+
+def _taken(by_fit: Mapping[int, _Item], fits: Indices) -> dict[int, _Item]:
+    """The entries of some fits, by their places among those."""
+    places = enumerate(fits.tolist() if by_fit else ())
+    return {new: by_fit[old] for new, old in places if old in by_fit}
 
 
 @dataclass(frozen=True)
@@ -63,11 +72,9 @@ class Minima:
         return rank
 
     def take(self, fits: Indices) -> "Minima":
-        own = enumerate(fits.tolist() if self.faults else ())
-        faults = {new: self.faults[old] for new, old in own if old in self.faults}
         errors = None if self.errors is None else self.errors.take(fits, axis=1)
         x, absent = self.x.take(fits, axis=1), self.absent.take(fits, axis=1)
-        return Minima(x, absent, self.chi2[fits], faults, errors)
+        return Minima(x, absent, self.chi2[fits], _taken(self.faults, fits), errors)
 
     def lowest(self) -> "Minima":
         return self.take(np.array([self.rank.argmin()]))
@@ -113,12 +120,11 @@ class Batch:
 
     def take(self, fits: Indices) -> "Batch":
         """Some of the fits. If there are any edges, they must be in rising order."""
-        own = enumerate(fits.tolist() if self.refused else ())
         return Batch(
             fits.size,
             {node: each.take(fits, axis=1) for node, each in self.inputs.items()},
             np.searchsorted(fits, self.edges).tolist(),
-            {new: self.refused[old] for new, old in own if old in self.refused},
+            _taken(self.refused, fits),
         )
 
 
@@ -201,9 +207,8 @@ class Minimiser:
         if self._should_fit:
             left |= may_be_local(objective, chi2, {**base, **batch.inputs})
         for term in objective.terms if self._solver.is_approximate else ():
-            if (
-                term.used in batch.inputs
-            ):  # Without some bins, it might be undetermined.
+            # Without some bins, it might be undetermined.
+            if term.used in batch.inputs:
                 left |= (batch.inputs[term.used] != base[term.used]).any(axis=0)
         left |= may_be_caught(
             objective, x, self._start if own is None else own, self._box
@@ -229,16 +234,13 @@ class Minimiser:
             )
         fits = np.flatnonzero(left)
         fits = fits[~np.isin(fits, list(batch.refused))] if batch.refused else fits
-        for group in (
-            np.split(fits, np.searchsorted(fits, batch.edges)) if fits.size else ()
-        ):
-            for own in (
-                group[k] for k in batches(group.size, self._objective.lane_size)
-            ):
-                x = (
-                    self._start.repeat(own.size, 1)
-                    if starts is None
-                    else starts.take(own, 1)
+        if not fits.size:
+            return
+        for group in np.split(fits, np.searchsorted(fits, batch.edges)):
+            for places in batches(group.size, self._objective.lane_size):
+                own = group[places]
+                x = self.whole(
+                    None if starts is None else starts.take(own, 1), own.size
                 )
                 with self._setting.lock:
                     self._fit_generally(own, x[: len(self._fixed)], batch, minima)

@@ -242,7 +242,8 @@ class _Judge:
         if unused.any():
             text = (
                 f"The errors are unusable: no fitted bin varies smoothly with "
-                f"{self._names(unused)}. Use it in the prediction, fix it, or remove it."
+                f"{self.problem.names_of(unused)}. Use it in the prediction, fix it, or "
+                "remove it."
             )
         elif lane in self._covariance_flaws:
             text = f"Where the fit ended, {self._covariance_flaws[lane].text}."
@@ -250,14 +251,14 @@ class _Judge:
             text = _FAILURES[status]
         else:
             flaw = Flaw.NOT_FINITE if status == Status.INVALID_DERIVATIVE else flaw
-            text = _FLAWS[flaw].format(names=self._names(culprits))
+            text = _FLAWS[flaw].format(names=self.problem.names_of(culprits))
         return Fault(verdict, text, culprits | unused)
 
     def success(self, lane: int, at_bound: Mask) -> str:
         """What a reader of a valid result should know."""
         text = "Converged."
         if at_bound.any():
-            text += f" At a bound: {self._names(at_bound, most=3)}."
+            text += f" At a bound: {self.problem.names_of(at_bound, most=3)}."
         if lane in self.solution.walled:
             text += (
                 f" The prediction is held at zero in {self.solution.walled[lane].contacts} "
@@ -287,7 +288,3 @@ class _Judge:
             for each in self.problem.comparisons
             if each.channel.statistic.counts
         ]
-
-    def _names(self, chosen: Mask, most: int = 8) -> str:
-        elements = self.problem.trace.elements[chosen]
-        return listing(elements.tolist(), self.problem.layout.name_of, most=most)

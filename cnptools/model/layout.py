@@ -58,6 +58,15 @@ class Layout:
             for name, each in self.parameters.items()
         }
 
+    def pull_shares(self, distances: Floats) -> Floats:
+        """What each element adds to the pull terms at these distances: dᵢ (C⁻¹d)ᵢ."""
+        shares = np.zeros(distances.size)
+        for name, place in self.places.items():
+            if (whitening := self.parameters[name]._whitening) is not None:
+                own = distances[place]
+                shares[place] = own * (whitening.T @ (whitening @ own))
+        return shares
+
     def name_of(self, element: int) -> str:
         """The name and labels of an element."""
         name = next(name for name, place in self.places.items() if element < place.stop)

@@ -312,6 +312,11 @@ class Problem:
         x = self.scatter(given, lanes, np.nan)
         return np.where(np.isnan(x), self.layout.centre[self.trace.free, None], x)
 
+    def names_of(self, variables: Indices | Mask, most: int = 8) -> str:
+        """Some variables, for a message."""
+        elements = self.trace.elements[variables].tolist()
+        return listing(elements, self.layout.name_of, most=most)
+
     def owned(self, lanes: Indices) -> Mask:
         """Which variables belong to each lane."""
         owned: Mask = self.scatter(self.by_lane(self.layout.exists), lanes, False)

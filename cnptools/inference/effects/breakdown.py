@@ -105,11 +105,9 @@ def breakdown(
     layout, whole = problem.layout, outcome.errors[variable, 0] ** 2
     column = outcome.uncertainty.columns(0, np.array([variable]))[: len(outcome.x), 0]
     column = np.where(outcome.errors[:, 0] > 0, column, 0.0)
-    moves, shares = np.zeros(layout.centre.size), np.zeros(layout.centre.size)
+    moves = np.zeros(layout.centre.size)
     moves[problem.trace.free] = column
-    for name, place in layout.places.items():
-        if (whitening := layout.parameters[name]._whitening) is not None:
-            shares[place] = moves[place] * (whitening.T @ (whitening @ moves[place]))
+    shares = layout.pull_shares(moves)
     variances = {title: shares[each.elements].sum() for title, each in groups.items()}
     if total is not None:
         follows = total.solve(

@@ -13,7 +13,6 @@ from cnptools.inference.display import Summary, Table
 from cnptools.inference.effects.bands import after_fit, before_fit
 from cnptools.inference.effects.breakdown import GROUP, breakdown, grouped
 from cnptools.inference.elements import element_of
-from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.profiles.landscape import Landscape, require_one_fit
@@ -22,7 +21,6 @@ from cnptools.inference.residuals import Residuals
 from cnptools.inference.starts import StartsLike, overlaid
 from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
-from cnptools.spectra.labels import listing
 
 NUISANCE = "nuisance"
 _IMPACTS = ("down", "up", "prefit_down", "prefit_up")
@@ -96,7 +94,6 @@ def systematics(
             or of covariances. By default each parameter and each covariance is a group.
         fix, starts: As for `fit`.
     """
-    require_analysis(analysis, "systematics")
     require_one_fit(analysis, "systematics")
     (landscape, (held,)), notes = Landscape.holding(analysis, starts, fix=fix), Notes()
     problem, layout = landscape.problem, landscape.layout
@@ -189,12 +186,9 @@ def _impacts(
     values = (outcome.x[moved, 0] + steps).clip(
         bounds.lower[moved], bounds.upper[moved]
     )
-    if short := np.unique(
-        moved[abs(values - outcome.x[moved, 0]) < 0.999 * abs(steps)]
-    ).tolist():
-        names = listing(
-            problem.trace.elements[short].tolist(), problem.layout.name_of, most=3
-        )
+    short = abs(values - outcome.x[moved, 0]) < 0.999 * abs(steps)
+    if short.any():
+        names = problem.names_of(np.unique(moved[short]), most=3)
         notes.add(f"For the impacts, bounds keep {names} from moving by a whole step.")
     wanted = np.flatnonzero(~np.isnan(steps) & (moved != variable))
     for own in (wanted[k] for k in batches(wanted.size, problem.objective.lane_size)):

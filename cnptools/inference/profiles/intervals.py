@@ -10,7 +10,6 @@ from scipy.special import chdtri
 from cnptools.engine.arrays import EPSILON, Floats
 from cnptools.inference.display import Summary, rounded
 from cnptools.inference.elements import element_of, one_number
-from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import TIE, Minima
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.reports import Notes, Report, checked_level, percent
@@ -154,7 +153,6 @@ def interval(
         starts: As for `fit`. Each minimum that they find within the threshold adds a piece.
         bias: The estimate's bias δ, for the corrected χ²(value + δ) − χ²(best fit).
     """
-    require_analysis(analysis, "interval")
     require_differences(analysis, "interval")
     level, shift = checked_level(cl), one_number(bias, "bias")
     element = np.array([element_of(analysis._problem.layout, name, "interval")])

@@ -12,6 +12,7 @@ from cnptools.engine.batch import SAME_MINIMUM
 from cnptools.engine.terms import Data
 from cnptools.errors import InvalidValueError
 from cnptools.inference.elements import given_values
+from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import (
     WORTH_COMPILING,
     Batch,
@@ -38,6 +39,7 @@ ONLY: Indices = np.array([0])
 
 
 def require_one_fit(analysis: Analysis, function: str) -> None:
+    require_analysis(analysis, function)
     if dims := analysis._problem.slices.dims:
         raise InvalidValueError(
             f"{function} is for one fit, but the analysis has separate ones along "
@@ -173,10 +175,7 @@ class Landscape:
                 f"{best.faults[0].text} Other `starts` may help."
             )
         if best.faults and (culprits := best.faults[0].culprits) is not None:
-            names = self.problem.trace.elements[culprits].tolist()
-            notes.add(
-                f"{what} does not determine {listing(names, self.layout.name_of)}."
-            )
+            notes.add(f"{what} does not determine {self.problem.names_of(culprits)}.")
         return float(best.chi2[0])
 
     def notes(self) -> Notes:
@@ -207,8 +206,9 @@ class Landscape:
     def reach(self, x: Floats, variable: int, sign: int, rise: float) -> float:
         """About how far one variable can move by itself before the chi-square so rises."""
         objective = self.problem.objective
-        whole = np.concatenate([x, np.zeros((objective.size - len(x), 1))])
-        values = objective.evaluate(whole, self.inputs)
+        values = objective.chi_square.unshifted(
+            {**self.inputs, objective.variables.node: x}
+        )
         local = objective.expand(values, np.array([False]))
         slope = max(sign * local.gradient[variable, 0], 0)
         bend = local.scale[variable, 0]

@@ -11,7 +11,6 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.batch import SAME_MINIMUM
 from cnptools.errors import InvalidTypeError, UnknownNameError
 from cnptools.inference.elements import Grid, kept_names
-from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.outcome import MEANINGS
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
@@ -172,7 +171,6 @@ def scan(
         Over the grid: `delta_chi2` from the lowest minimum, `chi2`, `status`, `reason` and
         the kept parameters. The attributes are `minimum`, `best_fit` and `notes`.
     """
-    require_analysis(analysis, "scan")
     require_differences(analysis, "scan")
     layout = analysis._problem.layout
     axes = Grid.of(layout, grid, "The grid")

@@ -12,8 +12,7 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.inference.covariance import PARAMETER
 from cnptools.inference.display import Summary, rounded
-from cnptools.inference.elements import elements_of, kept_names
-from cnptools.inference.fitting import require_analysis
+from cnptools.inference.elements import elements_of, kept_names, listed
 from cnptools.inference.minimiser import TIE
 from cnptools.inference.profiles.landscape import (
     Landscape,
@@ -103,7 +102,6 @@ def compare_statistics(
 
     The other arguments are those of `fit_toys`.
     """
-    require_analysis(analysis, "compare_statistics")
     require_one_fit(analysis, "compare_statistics")
     toys = Toys(n, seed, nuisances, executor, checkpoint, workers, progress)
     level, notes, layout = checked_level(cl), Notes(), analysis._problem.layout
@@ -170,13 +168,7 @@ def compare_statistics(
 
 def _studied(analysis: Analysis, keep: Any) -> Indices:
     layout = analysis._problem.layout
-    names = (
-        [keep]
-        if isinstance(keep, str) or not isinstance(keep, Iterable)
-        else list(keep)
-    )
-    if keep is None:
-        names = kept_names(analysis._problem, None)
+    names = kept_names(analysis._problem, None) if keep is None else listed(keep)
     parts = [elements_of(layout, name, "`keep`") for name in names]
     elements = np.array(
         list(dict.fromkeys(k for each in parts for k in each)), dtype=np.int64

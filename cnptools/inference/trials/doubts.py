@@ -16,8 +16,7 @@ def without_effect(landscape: Landscape, null: Floats, held: Mask, among: Mask) 
     """The names of those of some variables that do nothing under the null, if any do."""
     problem = landscape.problem
     idle = switched_off(problem, landscape.inputs, null, held) & among
-    elements = problem.trace.elements[idle[:, 0]].tolist()
-    return listing(elements, problem.layout.name_of, most=3) if elements else ""
+    return problem.names_of(idle[:, 0], most=3) if idle.any() else ""
 
 
 def doubt_counts(

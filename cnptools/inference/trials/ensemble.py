@@ -26,9 +26,10 @@ class Fitted(NamedTuple):
     chi2: Floats
     estimates: Floats
 
-    def differences(self, first: int = 0, second: int = 1) -> Floats:
+    def differences(self) -> Floats:
+        """The chi-square of the first hypothesis, less that of the second."""
         with np.errstate(invalid="ignore"):
-            return self.chi2[..., first] - self.chi2[..., second]
+            return self.chi2[..., 0] - self.chi2[..., 1]
 
 
 @dataclass(frozen=True)

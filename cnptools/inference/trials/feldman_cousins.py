@@ -11,7 +11,6 @@ from scipy.special import bdtr, bdtrc
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.inference.elements import Grid, checked_flag
-from cnptools.inference.fitting import require_analysis
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.profiles.refinement import doubt_starts, resolving
 from cnptools.inference.profiles.regions import borders
@@ -64,7 +63,6 @@ def feldman_cousins(
 
     The other arguments are those of `fit_toys`.
     """
-    require_analysis(analysis, "feldman_cousins")
     require_differences(analysis, "feldman_cousins")
     toys = Toys(n, seed, nuisances, executor, checkpoint, workers, progress)
     levels, layout = _levels(adaptive), analysis._problem.layout

@@ -11,7 +11,7 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, filled
 from cnptools.errors import InvalidValueError, UnknownNameError
 from cnptools.inference.display import Summary
-from cnptools.inference.fitting import require_analysis
+from cnptools.inference.minimiser import Minima
 from cnptools.inference.outcome import Outcome
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_one_fit
 from cnptools.inference.reports import Notes, Report
@@ -117,7 +117,6 @@ def goodness_of_fit(
 
     The other arguments are those of `fit_toys`.
     """
-    require_analysis(analysis, "goodness_of_fit")
     require_one_fit(analysis, "goodness_of_fit")
     toys = Toys(
         n, seed, nuisances, executor, checkpoint, workers, progress, optional=True
@@ -131,8 +130,8 @@ def goodness_of_fit(
     best, every = landscape.under(held), np.arange(len(held))
     landscape.required(best, notes)
     fitted = landscape.outcome(np.flatnonzero(~np.isnan(held)), best.x)
-    chi2 = judge.required(judge.fits(every, best.x), Notes(), "The judging statistic")
     outcome, freedom = judge.outcome(every, best.x), int(ndf or fitted.ndf[0])
+    chi2 = judge.required(Minima.of(outcome), Notes(), "The judging statistic")
 
     samples, error, method = xr.Dataset(), 0.0, "chi-square distribution"
     if n is not None:
@@ -239,10 +238,8 @@ def _of_pulls(problem: Problem, x: Floats) -> xr.Dataset:
     layout, parts = problem.layout, {}
     distances = np.zeros(layout.centre.size)
     distances[problem.trace.free] = x[:, 0] - layout.centre[problem.trace.free]
-    for name, parameter in layout.parameters.items():
-        if (whitening := parameter._whitening) is not None:
-            own, like = distances[layout.places[name]], parameter.value
-            shares = own * (whitening.T @ (whitening @ own))
-            shares[~layout.pulled[layout.places[name]]] = np.nan
-            parts[name] = blank([like], like.dims).copy(data=shares.reshape(like.shape))
+    shares = np.where(layout.pulled, layout.pull_shares(distances), np.nan)
+    for name in problem.pulls:
+        like, own = layout.parameters[name].value, shares[layout.places[name]]
+        parts[name] = blank([like], like.dims).copy(data=own.reshape(like.shape))
     return gathered(parts)

@@ -10,7 +10,6 @@ import xarray as xr
 from cnptools.engine.arrays import Floats
 from cnptools.errors import InvalidValueError
 from cnptools.inference.display import Summary
-from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.profiles.landscape import (
     NONE,
@@ -29,7 +28,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import p_text, toy_p_value, upper_quantile
 from cnptools.model.analysis import Analysis
-from cnptools.spectra.labels import counted
+from cnptools.spectra.labels import counted, listing
 
 _SIDES = ("null", "alternative")
 
@@ -114,7 +113,6 @@ def hypothesis_test(
 
     The other arguments are those of `fit_toys`.
     """
-    require_analysis(analysis, "hypothesis_test")
     require_differences(analysis, "hypothesis_test")
     toys = Toys(
         n, seed, nuisances, executor, checkpoint, workers, progress, optional=True
@@ -186,12 +184,12 @@ class _Pair:
 
     def in_words(self, held: Floats) -> str:
         problem = self._landscape.problem
-        texts = [
-            f"{problem.layout.name_of(problem.trace.elements[k])} = {held[k, 0]:.6g}"
-            for k in np.flatnonzero(~np.isnan(held))[:8]
-        ]
-        rest = np.count_nonzero(~np.isnan(held)) - len(texts)
-        return ", ".join(texts) + f" and {rest} more" * bool(rest) or "the best fit"
+
+        def setting(variable: int) -> str:
+            return f"{problem.names_of(np.array([variable]))} = {held[variable, 0]:.6g}"
+
+        variables = np.flatnonzero(~np.isnan(held)).tolist()
+        return listing(variables, setting) if variables else "the best fit"
 
     def without_effect(self, x: Floats) -> str:
         null, alternative = self._held

@@ -11,7 +11,6 @@ from scipy.special import log_ndtr, ndtr
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.inference.elements import Grid, element_of, given_values
-from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.profiles.intervals import Walk
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
@@ -64,7 +63,6 @@ def cls_limits(
 
     The other arguments are those of `fit_toys`.
     """
-    require_analysis(analysis, "cls_limits")
     require_differences(analysis, "cls_limits")
     toys = Toys(
         n, seed, nuisances, executor, checkpoint, workers, progress, optional=True
@@ -209,10 +207,9 @@ class _Contest:
         }
         distinct = replace(grid, axes=axes)
         numbers = np.arange(np.prod(distinct.shape)).reshape(distinct.shape)
-        self._null_of = np.broadcast_to(numbers, grid.shape).ravel()
         null_fits = profiled(landscape, distinct, landscape.own)
         warn_of_failures(null_fits, distinct, notes)
-        self._null = null_fits.take(self._null_of)
+        self._null = null_fits.take(np.broadcast_to(numbers, grid.shape).ravel())
         held = landscape.mask(self._held)
         if idle := without_effect(landscape, self._null.x[:, :1], held, ~held):
             notes.warn(
