@@ -14,10 +14,10 @@ from rich.text import Text
 
 import cnptools as cnp
 from cnptools.cli.script import load_analysis, stdout_to_stderr
+from cnptools.disk.atomic import check_writable
 from cnptools.errors import InvalidValueError
-from cnptools.inference.display import printable
-from cnptools.io.atomic import check_writable
 from cnptools.stats.builtin import NONE, resolve
+from cnptools.tables import printable
 
 
 def run(options: argparse.Namespace) -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import cnptools as cnp
 from cnptools.errors import InvalidValueError, MissingFileError
-from cnptools.inference.display import printable
+from cnptools.tables import printable
 
 
 def load_analysis(path: Path) -> "cnp.Analysis":

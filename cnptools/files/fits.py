@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnptools.disk.paths import PathLike
 from cnptools.inference.covariance import StoredCovariance
 from cnptools.inference.result import FitResult, ResultParts
-from cnptools.io.paths import PathLike
 from cnptools.io.root.stored import read_dataset, read_text
 from cnptools.io.root.writing import WithSlices
 from cnptools.spectra.axes import variance_name

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnptools.disk.paths import PathLike
 from cnptools.engine.arrays import Floats
 from cnptools.inference.effects.systematics import Systematics
 from cnptools.inference.elements import GRID, grid_dims
@@ -18,7 +19,6 @@ from cnptools.inference.trials.comparison import StatisticComparison
 from cnptools.inference.trials.exclusion import Limits
 from cnptools.inference.trials.goodness import GoodnessOfFit
 from cnptools.inference.trials.hypotheses import HypothesisTest
-from cnptools.io.paths import PathLike
 from cnptools.io.root.stored import read_dataset
 from cnptools.io.root.writing import Graph, WithSlices
 from cnptools.spectra.axes import bound_names

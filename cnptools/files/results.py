@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from cnptools.disk.paths import PathLike
 from cnptools.errors import (
     CnpError,
     InvalidTypeError,
@@ -24,7 +25,6 @@ from cnptools.files.reports import (
 from cnptools.inference.profiles.scans import SCAN, is_scan
 from cnptools.inference.reports import Report
 from cnptools.inference.result import FitResult
-from cnptools.io.paths import PathLike
 from cnptools.io.root.record import RESULT_KEY
 from cnptools.io.root.stored import list_keys, read_text
 from cnptools.io.root.writing import Beside, write_objects

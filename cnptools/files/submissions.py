@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnptools.disk.paths import PathLike
 from cnptools.errors import FitWarning, InvalidTypeError, warn
 from cnptools.files.reports import scan_objects
 from cnptools.inference.covariance import PARAMETER
@@ -17,7 +18,6 @@ from cnptools.io.hepdata.columns import QUALIFIERS
 from cnptools.io.hepdata.dependent import UNLABELLED, error_names
 from cnptools.io.hepdata.layout import ROW
 from cnptools.io.hepdata.writing import Keywords, write_submission
-from cnptools.io.paths import PathLike
 from cnptools.spectra.axes import paired_name, variance_name
 
 Tables = Iterator[tuple[str, xr.Dataset]]

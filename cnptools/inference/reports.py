@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import xarray as xr
 
 from cnptools.errors import FitWarning, InvalidTypeError, InvalidValueError, warn
-from cnptools.inference.display import Displayed, Summary, Table
+from cnptools.tables import Displayed, Summary, Table
 
 # Contours at these levels are written to files, and tables show some of them.
 LEVELS = (0.6827, 0.9, 0.95, 0.9545, 0.9973)

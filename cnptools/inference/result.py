@@ -9,9 +9,10 @@ import xarray as xr
 
 from cnptools.errors import UnknownNameError
 from cnptools.inference.covariance import ParameterCovariance
-from cnptools.inference.display import Displayed, Summary, summarise
+from cnptools.inference.display import summarise
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import gathered, listing
+from cnptools.tables import Displayed, Summary
 
 if TYPE_CHECKING:
     import hist

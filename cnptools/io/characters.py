@@ -6,8 +6,8 @@ import re
 import unicodedata
 from pathlib import Path
 
+from cnptools.disk.paths import open_binary
 from cnptools.errors import InvalidValueError
-from cnptools.io.paths import open_binary
 from cnptools.limits import Limit
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.

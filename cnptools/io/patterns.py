@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cnptools.disk.paths import suggest_files
 from cnptools.errors import FileError, MissingFileError
-from cnptools.io.paths import suggest_files
 
 Labels = Mapping[str, str]
 

@@ -13,7 +13,7 @@ import uproot
 import xarray as xr
 
 import cnptools as cnp
-from cnptools.io.atomic import atomic_update
+from cnptools.disk.atomic import atomic_update
 
 DATA = xr.Dataset({"on": ("bin", [1.0, 2.0]), "off": ("bin", [3.0, 4.0])})
 SAMPLES = Path(__file__).parents[1] / "samples"

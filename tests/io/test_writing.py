@@ -11,7 +11,7 @@ import uproot
 import xarray as xr
 
 import cnptools as cnp
-from cnptools.io.atomic import atomic_write, check_writable
+from cnptools.disk.atomic import atomic_write, check_writable
 from cnptools.io.root.stored import read_text
 from cnptools.io.root.writing import write_objects
 

@@ -9,7 +9,6 @@ import xarray as xr
 
 from cnptools.engine.arrays import Floats, Indices, batches
 from cnptools.errors import InvalidValueError
-from cnptools.inference.display import Summary, Table
 from cnptools.inference.effects.bands import after_fit, before_fit
 from cnptools.inference.effects.breakdown import GROUP, breakdown, grouped
 from cnptools.inference.elements import element_of
@@ -21,6 +20,7 @@ from cnptools.inference.residuals import Residuals
 from cnptools.inference.starts import StartsLike, overlaid
 from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
+from cnptools.tables import Summary, Table
 
 NUISANCE = "nuisance"
 _IMPACTS = ("down", "up", "prefit_down", "prefit_up")

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from cnptools.engine.arrays import Floats
-from cnptools.inference.display import Summary
 from cnptools.inference.elements import grid_attrs
 from cnptools.inference.profiles.intervals import Interval
 from cnptools.inference.profiles.regions import (
@@ -25,6 +24,7 @@ from cnptools.inference.trials.tails import (
     share,
     upper_quantile,
 )
+from cnptools.tables import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

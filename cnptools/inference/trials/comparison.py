@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.inference.covariance import PARAMETER
-from cnptools.inference.display import Summary, rounded
+from cnptools.inference.display import rounded
 from cnptools.inference.elements import elements_of, kept_names, listed
 from cnptools.inference.minimiser import TIE
 from cnptools.inference.profiles.landscape import (
@@ -30,6 +30,7 @@ from cnptools.inference.trials.tails import quantile_error, share, upper_quantil
 from cnptools.model.analysis import Analysis
 from cnptools.stats.builtin import resolve
 from cnptools.stats.statistic import Statistic
+from cnptools.tables import Summary
 
 _COLUMNS = ("bias", "spread", "coverage", "corrected_coverage", "critical")
 

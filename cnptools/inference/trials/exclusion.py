@@ -9,7 +9,6 @@ import xarray as xr
 from scipy.special import ndtr
 
 from cnptools.errors import InvalidValueError
-from cnptools.inference.display import Summary
 from cnptools.inference.elements import grid_attrs
 from cnptools.inference.profiles.intervals import Interval
 from cnptools.inference.profiles.regions import (
@@ -22,6 +21,7 @@ from cnptools.inference.reports import LEVELS, Notes, checked_level, level_key, 
 from cnptools.inference.trials.maps import GridReport
 from cnptools.inference.trials.tails import FEW_TOYS
 from cnptools.spectra.labels import listing
+from cnptools.tables import Summary
 
 BAND, BANDS = "band", (-2, -1, 0, 1, 2)
 _MOST_WARNINGS = 3

@@ -10,7 +10,6 @@ import xarray as xr
 
 from cnptools.engine.arrays import filled
 from cnptools.errors import InvalidValueError, UnknownNameError
-from cnptools.inference.display import Summary
 from cnptools.inference.judging import judging
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.outcome import Outcome
@@ -28,6 +27,7 @@ from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
 from cnptools.spectra.labels import blank, counted, element_name, gathered, listing
 from cnptools.stats.statistic import Statistic
+from cnptools.tables import Summary
 
 # Cochran's rule for trusting the chi-square distribution.
 _FEW_COUNTS, _SHARE_WITH_FEW = 5, 0.2

@@ -9,7 +9,6 @@ import xarray as xr
 
 from cnptools.engine.arrays import Floats
 from cnptools.errors import InvalidValueError
-from cnptools.inference.display import Summary
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.profiles.landscape import (
     NONE,
@@ -29,6 +28,7 @@ from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import p_text, toy_p_value, upper_quantile
 from cnptools.model.analysis import Analysis
 from cnptools.spectra.labels import counted, listing
+from cnptools.tables import Summary
 
 _SIDES = ("null", "alternative")
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from cnptools.inference.display import Table
 from cnptools.inference.elements import grid_dims
 from cnptools.inference.profiles.regions import lines_of
 from cnptools.inference.reports import LEVELS, Report, level_key, percent
+from cnptools.tables import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cnptools.disk.paths import suggest
 from cnptools.errors import CnpError, UnknownNameError
 from cnptools.io.assembly import Combination
 from cnptools.io.events.booking import Booking
@@ -16,7 +17,6 @@ from cnptools.io.events.chunks import Chunk, Events
 from cnptools.io.events.filling import Tally, fill
 from cnptools.io.events.shelf import Shelf
 from cnptools.io.events.trees import Tree, only_tree, open_tree, tree_keys
-from cnptools.io.paths import suggest
 from cnptools.io.patterns import Labels, Pattern
 from cnptools.io.root.file import RootFile, reporting_damage
 from cnptools.io.root.opening import Files, open_root

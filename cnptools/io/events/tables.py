@@ -8,10 +8,10 @@ import awkward as ak
 import numpy as np
 import xarray as xr
 
+from cnptools.disk.paths import PathLike
 from cnptools.errors import InvalidTypeError, warn
 from cnptools.io.events.columns import innermost_type
 from cnptools.io.events.trees import Tree, only_tree, open_tree, widened
-from cnptools.io.paths import PathLike
 from cnptools.io.root.file import reporting_damage
 from cnptools.io.root.opening import open_root
 from cnptools.limits import BINS

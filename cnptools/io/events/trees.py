@@ -10,8 +10,8 @@ import numpy as np
 from uproot.interpretation.identify import UnknownInterpretation
 from uproot.interpretation.strings import AsStrings
 
+from cnptools.disk.paths import suggest
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
-from cnptools.io.paths import suggest
 from cnptools.io.root.classes import NTUPLES, TREES
 from cnptools.io.root.file import RootFile, reporting_damage
 from cnptools.spectra.axes import Indices

@@ -8,11 +8,11 @@ from itertools import count
 from math import isfinite
 from typing import Any, NamedTuple
 
+from cnptools.disk.paths import suggest
 from cnptools.errors import InvalidValueError, UnknownNameError
 from cnptools.io.characters import folded
 from cnptools.io.hepdata.cells import number
 from cnptools.io.hepdata.loading import Record, fault, record_at, records_at, text_at
-from cnptools.io.paths import suggest
 from cnptools.spectra.labels import listing
 
 QUALIFIERS = "qualifiers"

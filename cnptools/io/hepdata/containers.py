@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import BinaryIO, NamedTuple
 
+from cnptools.disk.paths import open_binary, suggest
 from cnptools.errors import FileError, InvalidValueError, MissingFileError
 from cnptools.io.characters import decode, read_characters
-from cnptools.io.paths import open_binary, suggest
 from cnptools.limits import YAML_BYTES
 from cnptools.spectra.labels import listing
 

@@ -5,13 +5,13 @@ import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
-from cnptools.errors import CnpError, ExistingFileError, FileError, MissingFileError
-from cnptools.io.atomic import (
+from cnptools.disk.atomic import (
     exists_error,
     hidden_beside,
     reporting_failure,
     sync_folder,
 )
+from cnptools.errors import CnpError, ExistingFileError, FileError, MissingFileError
 from cnptools.io.hepdata.containers import INDEX
 from cnptools.io.hepdata.index import Index
 from cnptools.spectra.labels import listing

@@ -6,13 +6,13 @@ from typing import Literal
 
 import xarray as xr
 
+from cnptools.disk.paths import PathLike, as_path, suggest
 from cnptools.errors import InvalidTypeError, UnknownNameError
 from cnptools.io.arguments import axis_names, check_variables
 from cnptools.io.assembly import wants_mask
 from cnptools.io.hepdata.datasets import agreed, to_dataset
 from cnptools.io.hepdata.index import Index
 from cnptools.io.hepdata.layout import Request
-from cnptools.io.paths import PathLike, as_path, suggest
 from cnptools.io.patterns import find_files
 from cnptools.spectra.labels import counted
 

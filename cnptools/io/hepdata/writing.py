@@ -9,15 +9,15 @@ from typing import Any
 
 import xarray as xr
 
+from cnptools.disk.atomic import atomic_write
+from cnptools.disk.paths import PathLike, as_path
 from cnptools.errors import InvalidTypeError, InvalidValueError, warn
-from cnptools.io.atomic import atomic_write
 from cnptools.io.hepdata.cells import number, spell_number, spell_text
 from cnptools.io.hepdata.columns import distinct, plain_name
 from cnptools.io.hepdata.containers import INDEX
 from cnptools.io.hepdata.folders import write_folder
 from cnptools.io.hepdata.index import KEYWORD
 from cnptools.io.hepdata.tabulating import groups, table_text
-from cnptools.io.paths import PathLike, as_path
 from cnptools.spectra.labels import listing
 
 Keywords = Mapping[str, str | float | Iterable[str | float]]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from uproot.deserialization import DeserializationError
 
+from cnptools.disk.paths import suggest
 from cnptools.errors import CnpError, FileError, InvalidTypeError, UnknownNameError
-from cnptools.io.paths import suggest
 
 DIRECTORY_CLASSES = ("TDirectory", "TDirectoryFile")
 # The classes that hold other objects, with the member that lists them if they have one.

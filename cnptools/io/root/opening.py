@@ -12,6 +12,7 @@ from urllib.request import urlopen
 
 import uproot
 
+from cnptools.disk.paths import PathLike, as_path, is_url, open_binary
 from cnptools.errors import (
     CnpError,
     FileError,
@@ -19,7 +20,6 @@ from cnptools.errors import (
     InvalidValueError,
     MissingFileError,
 )
-from cnptools.io.paths import PathLike, as_path, is_url, open_binary
 from cnptools.io.patterns import Labels, find_files, has_placeholder
 from cnptools.io.root.file import RootFile, cause_of, reporting_damage
 from cnptools.spectra.labels import listing

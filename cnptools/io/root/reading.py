@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from cnptools.disk.paths import suggest
 from cnptools.errors import (
     CnpError,
     InvalidTypeError,
@@ -17,7 +18,6 @@ from cnptools.errors import (
 )
 from cnptools.io.arguments import check_variables
 from cnptools.io.assembly import Stack, wants_mask
-from cnptools.io.paths import suggest
 from cnptools.io.patterns import Pattern, fill
 from cnptools.io.root.choosing import (
     Choices,

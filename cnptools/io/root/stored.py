@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from cnptools.disk.paths import PathLike, suggest
 from cnptools.errors import (
     FileError,
     InvalidTypeError,
@@ -15,7 +16,6 @@ from cnptools.errors import (
     UnknownNameError,
 )
 from cnptools.io.assembly import holds_sums
-from cnptools.io.paths import PathLike, suggest
 from cnptools.io.root.cycles import disagreement, joined
 from cnptools.io.root.encoding import root_labels
 from cnptools.io.root.file import RootFile, clean_text, reporting_damage

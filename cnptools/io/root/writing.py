@@ -10,10 +10,10 @@ import pandas as pd
 import uproot
 import xarray as xr
 
+from cnptools.disk.atomic import atomic_update, atomic_write
+from cnptools.disk.paths import PathLike, as_path
 from cnptools.errors import CnpError, FileError, InvalidTypeError, InvalidValueError
-from cnptools.io.atomic import atomic_update, atomic_write
 from cnptools.io.histograms import from_hist, is_histogram
-from cnptools.io.paths import PathLike, as_path
 from cnptools.io.root.encoding import to_root, valid_text
 from cnptools.io.root.file import cause_of
 from cnptools.io.root.frames import Branches

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
+from cnptools.disk.paths import suggest
 from cnptools.errors import InvalidValueError, UnknownNameError, warn
 from cnptools.io.characters import folded
-from cnptools.io.paths import suggest
 from cnptools.io.patterns import Labels, Pattern, fill
 from cnptools.io.text.sheets import Sheet
 from cnptools.io.text.words import is_total

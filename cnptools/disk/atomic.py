@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from cnptools.disk.paths import PathLike, as_path
 from cnptools.errors import CnpError, ExistingFileError, FileError, MissingFileError
-from cnptools.io.paths import PathLike, as_path
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> None:

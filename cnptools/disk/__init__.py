@@ -1,0 +1,1 @@
+"""Names of files, and writing them whole or not at all."""
