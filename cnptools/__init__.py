@@ -8,7 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cnptools import plot
     from cnptools.errors import CnpError, CnpWarning, FitWarning, TracingWarning
+    from cnptools.files.pages import write_report
     from cnptools.files.results import read_result, write_root
     from cnptools.files.submissions import write_hepdata
     from cnptools.inference.averaging import fit_average
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from cnptools.io.events.tables import read_tree
     from cnptools.io.hepdata.reading import read_hepdata, read_submission
     from cnptools.io.histograms import from_hist
+    from cnptools.io.root.contents import RootContents, list_root
     from cnptools.io.root.reading import read_root
     from cnptools.io.text.matrices import read_matrix
     from cnptools.io.text.tables import read_table
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
     from cnptools.model.systematics.response import fold, move, smear
     from cnptools.model.systematics.tables import interp
     from cnptools.model.systematics.variations import lognormal, morph, spline
+    from cnptools.provenance import Provenance
     from cnptools.spectra.hists import to_hist
     from cnptools.spectra.rebinning import rebin
     from cnptools.stats.constraint import Constraint, constrain
@@ -67,6 +71,8 @@ __all__ = [
     "Limits",
     "Model",
     "Parameter",
+    "Provenance",
+    "RootContents",
     "Statistic",
     "StatisticComparison",
     "Systematics",
@@ -90,10 +96,12 @@ __all__ = [
     "interp",
     "interval",
     "joint",
+    "list_root",
     "lognormal",
     "morph",
     "move",
     "opaque",
+    "plot",
     "read_events",
     "read_hepdata",
     "read_matrix",
@@ -110,6 +118,7 @@ __all__ = [
     "to_hist",
     "toy_intervals",
     "write_hepdata",
+    "write_report",
     "write_root",
 ]
 
@@ -128,6 +137,8 @@ _MODULES = {
     "Limits": "inference.trials.exclusion",
     "Model": "model.model",
     "Parameter": "model.parameter",
+    "Provenance": "provenance",
+    "RootContents": "io.root.contents",
     "Statistic": "stats.statistic",
     "StatisticComparison": "inference.trials.comparison",
     "Systematics": "inference.effects.systematics",
@@ -151,6 +162,7 @@ _MODULES = {
     "interp": "model.systematics.tables",
     "interval": "inference.profiles.intervals",
     "joint": "model.joint",
+    "list_root": "io.root.contents",
     "lognormal": "model.systematics.variations",
     "morph": "model.systematics.variations",
     "move": "model.systematics.response",
@@ -171,6 +183,7 @@ _MODULES = {
     "to_hist": "spectra.hists",
     "toy_intervals": "inference.trials.toy_intervals",
     "write_hepdata": "files.submissions",
+    "write_report": "files.pages",
     "write_root": "files.results",
 }
 
@@ -179,6 +192,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
+        if name == "plot":
+            return import_module(f"{__name__}.plot")
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -2,6 +2,7 @@
 
 import html
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -14,10 +15,14 @@ Table = list[Row]
 
 @dataclass(frozen=True)
 class Summary:
-    """Lines of text, then tables whose first row is the header. All of it is plain text."""
+    """Lines, then tables whose first row is the header, then `code` that is never wrapped.
+
+    All of it is plain text.
+    """
 
     lines: list[str]
     tables: list[Table]
+    code: Sequence[str] = ()
 
     def text(self) -> str:
         blocks = ["\n".join(map(printable, self.lines))]
@@ -29,23 +34,28 @@ class Summary:
                     "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows
                 )
             )
-        return "\n\n".join(blocks)
+        return "\n\n".join(filter(None, [*blocks, self._code()]))
+
+    def _code(self) -> str:
+        return "\n".join(map(printable, self.code))
 
     def html(self) -> str:
         def cells(tag: str, row: Row) -> str:
             style = 'style="text-align: left"'
             return (
                 "<tr>"
-                + "".join(f"<{tag} {style}>{html.escape(c)}</{tag}>" for c in row)
+                + "".join(f"<{tag} {style}>{as_html(c)}</{tag}>" for c in row)
                 + "</tr>"
             )
 
-        parts = [f"<p>{html.escape(line)}</p>" for line in self.lines]
+        parts = [f"<p>{as_html(line)}</p>" for line in self.lines]
         for header, *rows in self.tables:
             body = "".join(cells("td", row) for row in rows)
             parts.append(
                 f"<table><thead>{cells('th', header)}</thead><tbody>{body}</tbody></table>"
             )
+        if self.code:
+            parts.append(f"<pre>{as_html(self._code())}</pre>")
         # Jupyter would read text between dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -64,6 +74,8 @@ class Summary:
             for row in rows:
                 table.add_row(*(Text(printable(cell)) for cell in row))
             parts.append(table)
+        if self.code:
+            parts.append(Text(self._code(), overflow="ignore", no_wrap=True))
         return Group(*parts)
 
 
@@ -81,6 +93,10 @@ class Displayed(ABC):
 
     def __rich__(self) -> "RenderableType":
         return self._summary().renderable()
+
+
+def as_html(text: str) -> str:
+    return html.escape(printable(text, keep="\n"))
 
 
 def printable(text: str, keep: str = "") -> str:

@@ -7,12 +7,16 @@ import xarray as xr
 
 from cnptools.disk.paths import PathLike
 from cnptools.inference.covariance import StoredCovariance
+from cnptools.inference.diagnosing import Deferred
+from cnptools.inference.diagnostics import Diagnostics
 from cnptools.inference.result import FitResult, ResultParts
 from cnptools.io.root.stored import read_dataset, read_text
 from cnptools.io.root.writing import WithSlices
 from cnptools.spectra.axes import variance_name
 
 FIT = "cnptools.fit"
+_DIAGNOSTICS, _REMARKS = "diagnostics", "remarks"
+_DATASETS = ("band", "scatter", "data", "pulls", "goodness", "correlated")
 _VERDICT = ("chi2", "ndf", "valid", "message")
 
 
@@ -24,9 +28,17 @@ def fit_objects(result: FitResult) -> dict[str, Any]:
         "at_bound": result.at_bound,
         "covariance": result.covariance(),
         "fit": xr.Dataset({name: getattr(result, name) for name in _VERDICT}),
+        _DIAGNOSTICS: _diagnostic_objects(result._parts),
         "summary": repr(result),
         "description": result.describe(),
     }
+
+
+def _diagnostic_objects(parts: ResultParts) -> dict[str, xr.Dataset]:
+    found = parts.diagnostics.value
+    remarks = {"counts": found.counts, "notes": found.notes, "origins": parts.origins}
+    datasets = {name: getattr(found, name) for name in _DATASETS}
+    return datasets | {_REMARKS: xr.Dataset(attrs=remarks)}
 
 
 def read_fit(path: PathLike, folder: str) -> FitResult:
@@ -40,6 +52,12 @@ def read_fit(path: PathLike, folder: str) -> FitResult:
         verdict[key] if verdict[key].ndim else verdict[key].item() for key in _VERDICT
     )
     covariance = dataset("covariance")["covariance"]
+    remarks = dataset(f"{_DIAGNOSTICS}/{_REMARKS}").attrs
+    diagnostics = Diagnostics(
+        **{name: dataset(f"{_DIAGNOSTICS}/{name}") for name in _DATASETS},
+        counts=remarks["counts"],
+        notes=remarks["notes"],
+    )
     return FitResult(
         ResultParts(
             values=values,
@@ -56,5 +74,7 @@ def read_fit(path: PathLike, folder: str) -> FitResult:
             message=message,
             description=read_text(path, folder + "description"),
             covariance=StoredCovariance(covariance),
+            diagnostics=Deferred.known(diagnostics),
+            origins=remarks["origins"],
         )
     )

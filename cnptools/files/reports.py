@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from cnptools.disk.paths import PathLike
-from cnptools.engine.arrays import Floats
 from cnptools.inference.effects.systematics import Systematics
 from cnptools.inference.elements import GRID, grid_dims
 from cnptools.inference.profiles.intervals import Interval
@@ -21,7 +20,7 @@ from cnptools.inference.trials.goodness import GoodnessOfFit
 from cnptools.inference.trials.hypotheses import HypothesisTest
 from cnptools.io.root.stored import read_dataset
 from cnptools.io.root.writing import Graph, WithSlices
-from cnptools.spectra.axes import bound_names
+from cnptools.spectra.axes import bound_names, edges_around, is_logarithmic
 
 REPORTS: dict[str, type[Report]] = {
     each._format: each
@@ -95,7 +94,8 @@ def _with_cells(dataset: xr.Dataset) -> xr.Dataset:
         taken = set(bound_names(dim)) & {*dataset.variables, *dataset.dims}
         if dim in dataset.indexes and dataset.sizes[dim] > 1 and not taken:
             values = dataset[dim].values
-            edges, places = _edges(np.sort(values)), np.argsort(np.argsort(values))
+            rising, places = np.sort(values), np.argsort(np.argsort(values))
+            edges = edges_around(rising, log=is_logarithmic(rising))
             sides = (dim, edges[places]), (dim, edges[places + 1])
             coords |= dict(zip(bound_names(dim), sides, strict=True))
             dims.append(dim)
@@ -105,19 +105,3 @@ def _with_cells(dataset: xr.Dataset) -> xr.Dataset:
 def _without_cells(dataset: xr.Dataset) -> xr.Dataset:
     dims = dataset.attrs.pop(_CELLS, ())
     return dataset.drop_vars([name for dim in dims for name in bound_names(dim)])
-
-
-def _edges(values: Floats) -> Floats:
-    """Halfway between rising values, on a logarithmic scale if they are more even there."""
-
-    def unevenness(numbers: Floats) -> float:
-        return float(np.diff(numbers).max() / np.diff(numbers).min())
-
-    def halfway(numbers: Floats) -> Floats:
-        padded = np.pad(numbers, 1, "reflect", reflect_type="odd")
-        return (padded[1:] + padded[:-1]) / 2
-
-    with np.errstate(all="ignore"):
-        if values[0] > 0 and unevenness(np.log(values)) < unevenness(values):
-            return np.exp(halfway(np.log(values)))
-    return halfway(values)

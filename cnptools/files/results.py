@@ -1,7 +1,7 @@
 """Writing and restoring any result, by the marker that names its format."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -25,9 +25,10 @@ from cnptools.files.reports import (
 from cnptools.inference.profiles.scans import SCAN, is_scan
 from cnptools.inference.reports import Report
 from cnptools.inference.result import FitResult
-from cnptools.io.root.record import RESULT_KEY
+from cnptools.io.root.record import PROVENANCE_KEY, RESULT_KEY
 from cnptools.io.root.stored import list_keys, read_text
 from cnptools.io.root.writing import Beside, write_objects
+from cnptools.provenance import Provenance, checked_provenance
 from cnptools.spectra.labels import listing
 from cnptools.stats.constraint import Constraint
 from cnptools.stats.covariances.covariance import Covariance
@@ -36,7 +37,12 @@ _VERSION = 1
 
 
 def write_root(
-    path: PathLike, content: Any, *, overwrite: bool = False, update: bool = False
+    path: PathLike,
+    content: Any,
+    *,
+    overwrite: bool = False,
+    update: bool = False,
+    provenance: Provenance | None = None,
 ) -> None:
     """Write a ROOT file, which appears or changes whole or not at all.
 
@@ -48,25 +54,33 @@ def write_root(
         overwrite: Replace the file if it exists. With `update`, replace only those of
             its objects whose names are written again.
         update: Add to the file if it exists.
+        provenance: The input files and notes to store with each result and Dataset, for
+            a report. Without it, a result is stored with the versions of today.
     """
-    write_objects(path, _storable(content), overwrite=overwrite, update=update)
+    storable = _storable(content, checked_provenance(provenance))
+    write_objects(path, storable, overwrite=overwrite, update=update)
 
 
-def _storable(content: Any) -> Any:
+def _storable(content: Any, provenance: Provenance | None) -> Any:
+    def made() -> dict[str, str]:
+        return {PROVENANCE_KEY: (provenance or Provenance())._as_json()}
+
     if isinstance(content, FitResult):
-        return fit_objects(content) | _marker(FIT)
+        return fit_objects(content) | _marker(FIT) | made()
     if isinstance(content, Report):
-        return report_objects(content) | _marker(content._format)
+        return report_objects(content) | _marker(content._format) | made()
     if is_scan(content):
         dataset, others = scan_objects(content)
-        return Beside(dataset, others | _marker(SCAN))
+        return Beside(dataset, others | _marker(SCAN) | made())
     if isinstance(content, Covariance | Constraint):
         raise InvalidTypeError(
             f"A {type(content).__name__} cannot be written as it is. Write its arrays: "
             "covariance.matrix(prediction), constraint.prediction and the like."
         )
-    if isinstance(content, Mapping) and not isinstance(content, xr.Dataset):
-        return {name: _storable(item) for name, item in content.items()}
+    if isinstance(content, xr.Dataset):
+        return content if provenance is None else Beside(content, made())
+    if isinstance(content, Mapping):
+        return {name: _storable(item, provenance) for name, item in content.items()}
     return content
 
 
@@ -94,13 +108,15 @@ def read_result(path: PathLike, name: str | None = None) -> Any:
         raise InvalidValueError(f"The result in {path} is damaged: {error}") from None
 
 
+def folders_with(keys: Iterable[str], marker: str) -> dict[str, str]:
+    """By name, the directories that hold some key, with a slash unless it is the top."""
+    marked = (key for key in keys if key.rpartition("/")[2] == marker)
+    folders = (key.removesuffix(marker) for key in marked)
+    return {folder.rstrip("/"): folder for folder in folders}
+
+
 def _find(path: PathLike, name: str | None) -> str:
-    """The directory of the result, with a slash unless it is the top."""
-    keys = (key for key in list_keys(path) if key.rpartition("/")[2] == RESULT_KEY)
-    folders = {
-        key.removesuffix(RESULT_KEY).rstrip("/"): key.removesuffix(RESULT_KEY)
-        for key in keys
-    }
+    folders = folders_with(list_keys(path), RESULT_KEY)
     if not folders:
         raise InvalidValueError(
             f"{path} holds no result. For histograms, use read_root."

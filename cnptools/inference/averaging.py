@@ -9,6 +9,7 @@ import xarray as xr
 
 from cnptools.errors import InvalidValueError
 from cnptools.inference.covariance import AveragedCovariance
+from cnptools.inference.diagnosing import Deferred
 from cnptools.inference.fitting import fit, require_analysis
 from cnptools.inference.result import FitResult
 from cnptools.model.analysis import Analysis
@@ -28,8 +29,7 @@ def fit_average(
     This is Redin's remedy for their biases. Values and covariances are averaged. The
     prediction is that of the averaged values, and `chi2` is the CNP chi-square there,
     which is the same average of the two. The analysis's own statistic, which must
-    be one for counts, is not used.
-    The arguments are those of `fit`.
+    be one for counts, is not used. The arguments are those of `fit`.
     """
     require_analysis(analysis, "fit_average")
     for channel in analysis._problem.construction.channels:
@@ -60,6 +60,12 @@ def fit_average(
             for name, each in fits.items()
         ),
     ]
+    covariance = AveragedCovariance(
+        [(_SHARES[name], each.covariance) for name, each in fits.items()]
+    )
+    bests = [
+        (_SHARES[name], each.diagnostics.fits[0][1]) for name, each in fits.items()
+    ]
     return FitResult(
         replace(
             pearson,
@@ -74,8 +80,7 @@ def fit_average(
             if isinstance(valid, xr.DataArray)
             else message.item(),
             description="\n".join(description),
-            covariance=AveragedCovariance(
-                [(_SHARES[name], each.covariance) for name, each in fits.items()]
-            ),
+            covariance=covariance,
+            diagnostics=Deferred(bests, covariance),
         )
     )

@@ -11,6 +11,7 @@ from cnptools.engine.graph import Node
 from cnptools.errors import FitWarning, InvalidTypeError, warn
 from cnptools.inference.covariance import FactoredCovariance
 from cnptools.inference.description import describe
+from cnptools.inference.diagnosing import BestFit, Deferred
 from cnptools.inference.minimiser import WORTH_COMPILING, Batch, Minimiser, Setting
 from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.result import FitResult, ResultParts
@@ -21,6 +22,7 @@ from cnptools.model.problem import Problem
 from cnptools.model.slices import Placement
 from cnptools.spectra.axes import variance_name
 from cnptools.spectra.labels import gathered, listing, refuse
+from cnptools.spectra.origins import origins_of
 
 
 def fit(
@@ -154,7 +156,14 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
     errors = by_lane(lambda o: o.errors, 0.0 * np.abs(layout.centre))
     fitted = by_lane(lambda o: o.roles.fitted | o.roles.unused, nowhere)
     comparisons = {each.channel.name: each for each in problem.comparisons}
-    ndf = per_fit("ndf")
+    ndf, best = per_fit("ndf"), BestFit.of(problem, outcomes)
+    covariance = FactoredCovariance(
+        slices.labels,
+        problem.placements,
+        problem.by_lane(np.cumsum(problem.trace.free) - 1),
+        errors,
+        best.batches,
+    )
     return ResultParts(
         values=labelled(values),
         errors=labelled(errors),
@@ -173,13 +182,9 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
         valid=per_fit("valid"),
         message=per_fit("message"),
         description=describe(problem, values, fitted, int(np.sum(ndf))),
-        covariance=FactoredCovariance(
-            slices.labels,
-            problem.placements,
-            problem.by_lane(np.cumsum(problem.trace.free) - 1),
-            errors,
-            [(outcome.lanes, outcome.uncertainty) for outcome in outcomes],
-        ),
+        covariance=covariance,
+        diagnostics=Deferred([(1.0, best)], covariance),
+        origins=origins_of(problem.construction.data.values()),
     )
 
 

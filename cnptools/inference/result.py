@@ -9,6 +9,7 @@ import xarray as xr
 
 from cnptools.errors import UnknownNameError
 from cnptools.inference.covariance import ParameterCovariance
+from cnptools.inference.diagnosing import Deferred
 from cnptools.inference.display import summarise
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import gathered, listing
@@ -37,6 +38,9 @@ class ResultParts:
     message: Any
     description: str
     covariance: ParameterCovariance
+    diagnostics: Deferred
+    # The files that the data were read from, where that is known.
+    origins: tuple[str, ...]
 
 
 def _copied(name: str, doc: str) -> Any:

@@ -110,6 +110,27 @@ def binned_coords(dim: str, edges: ArrayLike) -> dict[str, tuple[str, Floats]]:
     return bound_coords(dim, edges[:-1], edges[1:])
 
 
+def is_logarithmic(points: Floats) -> bool:
+    """Whether rising points are more evenly spaced on a logarithmic scale."""
+
+    def unevenness(numbers: Floats) -> float:
+        return float(np.diff(numbers).max() / np.diff(numbers).min())
+
+    with np.errstate(all="ignore"):
+        is_positive = points.size > 2 and points[0] > 0
+        return bool(is_positive and unevenness(np.log(points)) < unevenness(points))
+
+
+def edges_around(points: Floats, *, log: bool) -> Floats:
+    """Edges halfway between rising points, on either scale."""
+    if log:
+        return np.exp(edges_around(np.log(points), log=False))
+    if points.size == 1:
+        return np.asarray(points[0] + np.array([-0.5, 0.5]) * (abs(points[0]) or 1))
+    padded = np.pad(points, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
 def checked_edges(dim: str, wanted: ArrayLike) -> Floats:
     rule = f"The edges of {dim!r} must be a list of two or more increasing numbers"
     try:

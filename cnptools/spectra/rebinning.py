@@ -1,7 +1,7 @@
 """Merge bins into wider ones."""
 
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,8 +23,7 @@ from cnptools.spectra.axes import (
     within,
 )
 from cnptools.spectra.grids import KIND, REBIN_LEFT_OUT, is_ratio
-
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+from cnptools.spectra.origins import Data, origins_of, read_from
 
 
 class _Merger(NamedTuple):
@@ -60,11 +59,13 @@ def rebin(data: Data, **edges: ArrayLike) -> Data:
             coords[name] = xr.Variable(dim, values, attrs)
     if isinstance(data, xr.DataArray):
         merged = _merge(data.name, data.variable, mergers)
-        return xr.DataArray(merged, coords, name=data.name, attrs=merged.attrs)
+        rebinned = xr.DataArray(merged, coords, name=data.name, attrs=merged.attrs)
+        return read_from(rebinned, origins_of([data]))
     variables = {
         name: _merge(name, data.variables[name], mergers) for name in data.data_vars
     }
-    return xr.Dataset(variables, coords, data.attrs)
+    dataset = xr.Dataset(variables, coords, data.attrs)
+    return read_from(dataset, origins_of(data.values()))
 
 
 def _plan(data: Data, edges: Mapping[str, ArrayLike]) -> dict[str, _Merger]:

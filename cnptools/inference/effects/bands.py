@@ -1,12 +1,15 @@
 """Error bands on the prediction, by linear propagation."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array, vstack
 
-from cnptools.engine.arrays import Floats, Mask, batches, filled
+from cnptools.engine.arrays import Floats, Indices, Mask, batches, filled
 from cnptools.engine.derivatives import jacobian_at
 from cnptools.engine.graph import Evaluation
+from cnptools.engine.uncertainty import Uncertainty
 from cnptools.inference.outcome import Outcome
 from cnptools.inference.residuals import Residuals
 from cnptools.model.problem import Problem
@@ -16,19 +19,40 @@ from cnptools.stats.builtin import NONE
 from cnptools.stats.covariances.fluctuation import parts_at
 
 
-def prediction_slopes(problem: Problem, x: Floats) -> csr_array:
+def prediction_slopes(problem: Problem, x: Floats, lane: int = 0) -> csr_array:
     """The derivatives of the bins of all channels by the variables."""
     variables = problem.trace.variables
     parts = [jacobian_at(c.record.expected, variables, x) for c in problem.comparisons]
     slopes = csr_array(vstack(parts))
-    slopes.data[
-        np.isnan(slopes.data) & ~np.repeat(_used(problem), np.diff(slopes.indptr))
-    ] = 0
+    unused = ~np.repeat(_used(problem, lane), np.diff(slopes.indptr))
+    slopes.data[np.isnan(slopes.data) & unused] = 0
     return slopes
 
 
-def _used(problem: Problem) -> Mask:
-    return np.concatenate([each.used[0] for each in problem.comparisons])
+def _used(problem: Problem, lane: int) -> Mask:
+    lanes = np.array([lane])
+    parts = [c.placement.scatter(c.used, lanes, False) for c in problem.comparisons]
+    return np.concatenate(parts)[:, 0]
+
+
+def covariance_diagonal(problem: Problem, x: Floats, lane: int) -> Floats:
+    """What the covariances at x add to the variance of each bin."""
+    variances = np.zeros(sum(each.bins.size for each in problem.comparisons))
+    if (terms := problem.covariance_terms) is not None:
+        values = problem.evaluate(x, np.array([lane]))
+        for part in parts_at(terms.grid, terms.placed, values).parts:
+            variances += part.variances()
+    return variances
+
+
+def _spreads(
+    slopes: csr_array, varied: Indices, uncertainty: Uncertainty, lane: int
+) -> Iterator[tuple[Floats, Floats]]:
+    """Some columns at a time of J Σ and of J, with Σ the covariance of what `varied`."""
+    own_slopes = slopes[:, varied].tocsc()
+    for own in batches(varied.size, slopes.shape[0] + uncertainty.structure.size):
+        columns = uncertainty.columns(lane, varied[own])[varied]
+        yield own_slopes @ columns, own_slopes[:, own].toarray()
 
 
 def _expected(problem: Problem, values: Evaluation) -> Floats:
@@ -61,7 +85,11 @@ def _labelled(problem: Problem, expected: Floats, variances: Floats) -> xr.Datas
 def before_fit(problem: Problem, x: Floats, varied: Mask) -> xr.Dataset:
     """The prediction at x, with the variance from the covariances and the `varied` pulls."""
     layout, values = problem.layout, problem.evaluate(x, np.array([0]))
-    slopes, variances = prediction_slopes(problem, x), np.zeros(_used(problem).size)
+    slopes, variances = (
+        prediction_slopes(problem, x),
+        covariance_diagonal(problem, x, 0),
+    )
+    variances[~_is_systematic(problem)] = 0
     for name, place in layout.places.items():
         elements = problem.trace.elements
         own = np.flatnonzero(
@@ -71,9 +99,6 @@ def before_fit(problem: Problem, x: Floats, varied: Mask) -> xr.Dataset:
             root = layout.pulls[name].of(elements[own] - place.start).root
             shifts = slopes[:, own] @ root
             variances += shifts.power(2).sum(axis=1)
-    if (terms := problem.covariance_terms) is not None:
-        for part in parts_at(terms.grid, terms.placed, values).parts:
-            variances += np.where(_is_systematic(problem), part.variances(), 0.0)
     return _labelled(problem, _expected(problem, values), variances)
 
 
@@ -104,9 +129,33 @@ def after_fit(
         unexplained = variance * (1 - variance * total.inverse_diagonal())
         variances += np.where(systematic, unexplained, 0.0)
     varied = np.flatnonzero(outcome.errors[:, 0] > 0)
-    slopes = slopes[:, varied].tocsc()
-    for own in batches(varied.size, expected.size + outcome.uncertainty.structure.size):
-        columns = outcome.uncertainty.columns(0, varied[own])[varied]
-        moves = constrained(slopes @ columns) * constrained(slopes[:, own].toarray())
-        variances += moves.sum(axis=1)
+    for spread, own in _spreads(slopes, varied, outcome.uncertainty, 0):
+        variances += (constrained(spread) * constrained(own)).sum(axis=1)
     return _labelled(problem, expected, variances)
+
+
+def about_best_fit(
+    problem: Problem,
+    x: Floats,
+    lane: int,
+    varied: Indices,
+    hessian: tuple[Uncertainty, int],
+) -> Floats:
+    """The variance of the best fit's own prediction, which no covariance has shifted.
+
+    With K = J Σ Jᵀ it is C − K + 2 K V⁻¹ D, since the fit follows the shifts that C stands
+    for in part. With no covariance, or a total one, it is K. `hessian` ends in its lane.
+    """
+    systematic, total = _is_systematic(problem), None
+    if problem.covariance_terms is not None and systematic.any():
+        values = problem.evaluate(x, np.array([lane]))
+        total = Residuals(problem.covariance_terms, values)
+    fitted, followed = np.zeros((2, systematic.size))
+    for spread, own in _spreads(prediction_slopes(problem, x, lane), varied, *hessian):
+        fitted += (spread * own).sum(axis=1)
+        if total is not None:
+            followed += (spread * total.solve(own)).sum(axis=1) * total.statistical
+    if total is None:
+        return fitted
+    shifted = covariance_diagonal(problem, x, lane) - fitted + 2 * followed
+    return np.where(systematic, shifted.clip(min=0), fitted)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from cnptools.engine.arrays import Floats, Indices, batches
 from cnptools.errors import InvalidValueError
+from cnptools.inference.diagnostics import NUISANCE, along_nuisances, standardised
 from cnptools.inference.effects.bands import after_fit, before_fit
 from cnptools.inference.effects.breakdown import GROUP, breakdown, grouped
 from cnptools.inference.elements import element_of
@@ -22,7 +23,6 @@ from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
 from cnptools.tables import Summary, Table
 
-NUISANCE = "nuisance"
 _IMPACTS = ("down", "up", "prefit_down", "prefit_up")
 _MOST_ROWS = 20
 
@@ -162,21 +162,10 @@ def _of_interest(landscape: Landscape, name: Any, groups: Any, free: Any) -> Ind
 
 def _pulls(problem: Problem, outcome: Outcome, pulled: Indices) -> xr.Dataset:
     layout, elements = problem.layout, problem.trace.elements[pulled]
-    values, errors = outcome.x[pulled, 0], outcome.errors[pulled, 0]
-    distances = values - layout.centre[elements]
-    sigma = np.where(
-        distances < 0, layout.sigma_down[elements], layout.sigma_up[elements]
+    columns = standardised(
+        layout, elements, outcome.x[pulled, 0], outcome.errors[pulled, 0]
     )
-    columns = {
-        "value": values,
-        "error": errors,
-        "pull": distances / sigma,
-        "constraint": errors / sigma,
-    }
-    names = np.array([layout.name_of(each) for each in elements], dtype=str)
-    return xr.Dataset(
-        {k: (NUISANCE, each) for k, each in columns.items()}, {NUISANCE: names}
-    )
+    return along_nuisances(columns, [layout.name_of(each) for each in elements])
 
 
 def _impacts(

@@ -10,7 +10,7 @@ import xarray as xr
 
 from cnptools.engine.arrays import filled
 from cnptools.errors import InvalidValueError, UnknownNameError
-from cnptools.inference.judging import judging
+from cnptools.inference.judging import doubt_distribution, judging
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.outcome import Outcome
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_one_fit
@@ -28,9 +28,6 @@ from cnptools.model.problem import Problem
 from cnptools.spectra.labels import blank, counted, element_name, gathered, listing
 from cnptools.stats.statistic import Statistic
 from cnptools.tables import Summary
-
-# Cochran's rule for trusting the chi-square distribution.
-_FEW_COUNTS, _SHARE_WITH_FEW = 5, 0.2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -157,7 +154,11 @@ def goodness_of_fit(
                 "The data do not determine all parameters, so the degrees of freedom may be "
                 "too few. Fix some, give `ndf`, or use toys by giving `n`."
             )
-        _doubt_distribution(judge.problem, outcome, ndf is None, notes)
+        expected = [
+            each.placement.pick(outcome.evaluate(each.record.expected), outcome.lanes)
+            for each in judge.problem.comparisons
+        ]
+        doubt_distribution(judge.problem, expected, notes, counted_ndf=ndf is None)
     names = [each.statistic.name for each in judge.problem.construction.channels]
     own = {each.statistic.name for each in landscape.problem.construction.channels}
     if biased := sorted(own & {"neyman", "modified_neyman", "pearson"}):
@@ -176,32 +177,6 @@ def goodness_of_fit(
         toys=samples,
         notes=notes.announced(),
     )
-
-
-def _doubt_distribution(
-    problem: Problem, outcome: Outcome, counted_ndf: bool, notes: Notes
-) -> None:
-    expected = [
-        outcome.evaluate(each.record.expected)[each.used[0], 0]
-        for each in problem.comparisons
-        if each.channel.statistic.counts
-    ]
-    few = np.concatenate([np.zeros(0), *expected]) < _FEW_COUNTS
-    if few.sum() > _SHARE_WITH_FEW * few.size:
-        notes.add(
-            f"{few.sum():,} of {few.size:,} bins expect fewer than {_FEW_COUNTS} counts, so "
-            "the chi-square distribution is only a guide. Toys, by giving `n`, are exact."
-        )
-    if counted_ndf and problem.trace.data_key is not None:
-        notes.warn(
-            "The prediction is built from the data, which may cost degrees of freedom that "
-            "are not counted. Give `ndf`, or use toys by giving `n`."
-        )
-    if counted_ndf and problem.penalties:
-        notes.warn(
-            "The degrees of freedom do not count any measurement that a penalty stands for. "
-            "Give `ndf`, with one more for each."
-        )
 
 
 def _of_bins(problem: Problem, outcome: Outcome) -> xr.Dataset:

@@ -30,6 +30,7 @@ from cnptools.io.root.coordinates import RootStack, dataset_of
 from cnptools.io.root.opening import Files, Found, Paths, open_root
 from cnptools.io.root.sources import Names, Source
 from cnptools.io.root.summing import Gathering
+from cnptools.spectra.origins import read_from
 
 AxisNames = str | Sequence[str | None]
 Axes = AxisNames | Mapping[str, AxisNames] | None
@@ -71,9 +72,12 @@ def read_root(
     request = Request.of(path, directory, axes, flow, missing)
     choices = checked_choices({} if labels is None else labels)
     if variables is None and labels is None:
-        return _read_everything(request)
-    stacks = read_variables(request, {} if variables is None else variables, choices)
-    return in_order(_assemble(request, stacks), choices)
+        dataset = _read_everything(request)
+    else:
+        named = {} if variables is None else variables
+        stacks = read_variables(request, named, choices)
+        dataset = in_order(_assemble(request, stacks), choices)
+    return read_from(dataset, [found.location for found in request.files.found])
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ FORMAT = "cnptools.dataset"
 VERSION = 1
 RECORD_KEY = "cnptools.json"
 RESULT_KEY = "result.json"  # It marks a directory that holds a result.
+PROVENANCE_KEY = "provenance.json"  # How the content of its directory was made.
 MAX_RANK = 3  # ROOT's plain histograms end at TH3.
 
 Json = dict[str, Any]

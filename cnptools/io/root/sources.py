@@ -8,7 +8,7 @@ from cnptools.io.patterns import Labels, Pattern, may_lie_in
 from cnptools.io.root.classes import Reading, is_readable, read_object, refusal
 from cnptools.io.root.file import CONTAINERS, RootFile
 from cnptools.io.root.histograms import HISTOGRAM_RANKS, kept_axes
-from cnptools.io.root.record import RECORD_KEY
+from cnptools.io.root.record import PROVENANCE_KEY, RECORD_KEY
 from cnptools.io.root.stored import StoredDataset, record_keys
 from cnptools.spectra.grids import FLOW_LEFT_OUT, KIND, REBIN_LEFT_OUT
 
@@ -69,7 +69,8 @@ class Source:
         dataset = self.dataset_in("")
         if dataset is None or dataset.has_false_sums:
             return None
-        return dataset if dataset.own_keys.issuperset(self.file.classes) else None
+        others = self.file.classes.keys() - dataset.own_keys
+        return dataset if others <= {PROVENANCE_KEY} else None
 
     def dataset_in(self, directory: str) -> StoredDataset | None:
         key = f"{directory}/{RECORD_KEY}".lstrip("/")

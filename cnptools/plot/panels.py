@@ -1,0 +1,257 @@
+"""The spectra of a fit as plain rows: one for each detector, period and so on."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy.special import gammaincinv, ndtr
+
+from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
+from cnptools.inference.result import FitResult
+from cnptools.plot.binning import Binning, names_along
+from cnptools.spectra.axes import Floats, is_binned
+from cnptools.spectra.labels import as_floats, listing, spread_over
+from cnptools.stats.channels import DEFAULT_NAME
+
+Selection = Mapping[str, Any] | None
+
+_ONE_BIN = "bin"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One variable. The arrays are (rows, drawn bins), and `band` and `scatter` are widths.
+
+    `errors` has the bars below and above the data. `across` is the one dimension that the
+    rows are along, if they are all of its labels.
+    """
+
+    name: str
+    observed: xr.DataArray
+    binning: Binning
+    titles: list[str]
+    across: Hashable | None
+    is_counts: bool
+    data: Floats
+    errors: Floats
+    expected: Floats
+    band: Floats
+    scatter: Floats
+    components: dict[str, Floats]
+    compared: dict[str, Floats]
+
+    @property
+    def residuals(self) -> Floats:
+        distances = self.data - self.expected
+        with np.errstate(all="ignore"):
+            return np.where(distances == 0, 0.0, distances / self.scatter)
+
+
+def poisson_errors(counts: Floats) -> Floats:
+    """Garwood's central interval at 68.27%, as distances down and up."""
+    tail = ndtr(-1)
+    lower = np.where(
+        counts > 0, gammaincinv(np.where(counts > 0, counts, 1), tail), 0.0
+    )
+    return np.stack([counts - lower, gammaincinv(counts + 1, 1 - tail) - counts])
+
+
+def picked(array: xr.DataArray, select: Selection, known: Sequence[Hashable]) -> Any:
+    """Keep the chosen labels. A dimension with one label stays, so that it names its row."""
+    if not isinstance(select, Mapping | None):
+        raise InvalidTypeError(
+            "`select` is a mapping from dimension to labels, such as {'detector': 'd1'}."
+        )
+    for dim, labels in (select or {}).items():
+        if dim not in known:
+            raise UnknownNameError(
+                f"`select` names {dim!r}, but the dimensions are {listing(known)}."
+            )
+        if dim in array.dims:
+            array = array.assign_coords({dim: array[dim]})
+            wanted = labels if isinstance(labels, slice) else np.atleast_1d(labels)
+            try:
+                chosen = array.sel({dim: wanted})
+            except (KeyError, TypeError, ValueError):
+                chosen = array.isel({dim: []})
+            if not chosen.sizes[dim]:
+                raise UnknownNameError(
+                    f"`select` asks for {labels!r}, but {dim!r} has "
+                    f"{listing(array[dim].values.tolist(), repr)}."
+                )
+            array = chosen
+    return array
+
+
+def titles_along(array: xr.DataArray, dims: Sequence[Hashable]) -> list[str]:
+    """A name for each combination of labels, in C order."""
+    return [", ".join(each) for each in product(*(names_along(array, d) for d in dims))]
+
+
+def rows_of(
+    result: FitResult,
+    variable: str | None,
+    select: Selection,
+    along: str | None,
+    *,
+    logx: bool,
+    compare: Mapping[str, Any] | None = None,
+) -> list[Rows]:
+    """The rows of one variable, or of each."""
+    data, names = result.data, list(map(str, result.prediction))
+    if variable is not None and variable not in names:
+        raise UnknownNameError(
+            f"The fit has no variable {variable!r}. It has {listing(names, repr)}."
+        )
+    if not isinstance(compare, Mapping | None) or isinstance(compare, xr.Dataset):
+        raise InvalidTypeError(
+            "`compare` is a mapping from title to prediction, such as "
+            "{'before the fit': model.predict()}."
+        )
+    # A model that predicts one array does not know what the data are called.
+    compare = {
+        title: other[DEFAULT_NAME]
+        if len(names) == 1 and isinstance(other, Mapping) and DEFAULT_NAME in other
+        else other
+        for title, other in (compare or {}).items()
+    }
+    for title, other in compare.items():
+        if isinstance(other, Mapping) and not any(name in other for name in names):
+            raise UnknownNameError(
+                f"In `compare`, {title!r} has {listing(list(other), repr)}, but the fit has "
+                f"{listing(names, repr)}. Use these names."
+            )
+    names = names if variable is None else [variable]
+    known = list(dict.fromkeys(dim for name in names for dim in data[name].dims))
+    if along is not None and along not in known:
+        raise UnknownNameError(
+            f"`along` is {along!r}, but the dimensions are {listing(known)}."
+        )
+    found = [
+        _Cutter(data[name], select, known, along, logx).rows(result, compare)
+        for name in names
+    ]
+    if not any(each.titles for each in found):
+        raise InvalidValueError(
+            "All of these data are NaN, so there is nothing to plot."
+        )
+    return [each for each in found if each.titles]
+
+
+class _Cutter:
+    """Cuts arrays that are labelled like some data into rows, without those all NaN."""
+
+    def __init__(
+        self,
+        whole: xr.DataArray,
+        select: Selection,
+        known: Sequence[Hashable],
+        along: Hashable | None,
+        logx: bool,
+    ) -> None:
+        self._whole, self._select, self._known = whole, select, known
+        data = self._picked(whole)
+        if along not in data.dims:
+            binned = [d for d in data.dims if is_binned(data, d) and data.sizes[d] > 1]
+            unnamed = [d for d in data.dims if data[d].dtype.kind in "iuf"]
+            longest = sorted(data.dims, key=data.sizes.__getitem__)
+            along = (binned or [d for d in unnamed if data.sizes[d] > 1] or longest)[-1]
+        self._others = [dim for dim in data.dims if dim != along]
+        self._data = data.transpose(*self._others, along)
+        self._binning = Binning.of(data, along, log=logx)
+        if not whole.ndim:
+            self._binning = Binning.of_categories([str(whole.name)], "")
+        self._kept = self._data.notnull().any([along]).values.ravel()
+
+    def _picked(self, array: xr.DataArray) -> xr.DataArray:
+        chosen: xr.DataArray = picked(array, self._select, self._known)
+        return chosen if self._whole.ndim else chosen.expand_dims(_ONE_BIN)
+
+    def _cut(self, array: xr.DataArray | None, what: str = "the fit") -> Floats:
+        """The result is (any other dimensions as one, rows, bins)."""
+        whole = self._whole
+        if array is None:
+            array = xr.full_like(whole, np.nan)
+        extra = [dim for dim in array.dims if dim not in whole.dims]
+        like = whole.expand_dims({dim: array.sizes[dim] for dim in extra})
+        plain = array.drop_vars([n for n in array.coords if n in extra])
+        spread = like.copy(data=spread_over(plain, like, (what, "the data")))
+        values = self._picked(spread).transpose(*extra, *self._data.dims).values
+        rows = values.reshape(-1, self._kept.size, self._data.shape[-1])
+        return self._binning.laid(rows[:, self._kept])
+
+    def rows(self, result: FitResult, compare: Mapping[str, Any]) -> Rows:
+        name, found = str(self._whole.name), result._parts.diagnostics.value
+        data, is_counts = self._cut(self._whole)[0], name in found.counts
+        band, scatter, own = (
+            np.sqrt(self._cut(self._unpadded(each.get(name)))[0].clip(min=0))
+            for each in (found.band, found.scatter, found.data)
+        )
+        parts = self._unpadded(result.components.get(name))
+        extra = (
+            []
+            if parts is None
+            else [d for d in parts.dims if d not in self._whole.dims]
+        )
+        components = {}
+        if parts is not None:
+            cut = zip(titles_along(parts, extra), self._cut(parts), strict=True)
+            components = {
+                title: each for title, each in cut if np.nan_to_num(each).any()
+            }
+        compared = {}
+        for title, other in compare.items():
+            given = other.get(name) if isinstance(other, Mapping) else other
+            if given is not None:
+                what = f"{title!r} in `compare`"
+                line = as_floats(given, what, self._whole)
+                line = line.sum([d for d in extra if d in line.dims], min_count=1)
+                if unknown := [d for d in line.dims if d not in self._whole.dims]:
+                    raise InvalidValueError(
+                        f"The data have no dimension {listing(unknown)}, which {what} has. "
+                        "Sum over it."
+                    )
+                compared[str(title)] = self._cut(line, what)[0]
+        titles = titles_along(self._data, self._others)
+        return Rows(
+            name=name,
+            observed=self._data,
+            binning=self._binning,
+            titles=[titles[k] for k in np.flatnonzero(self._kept)],
+            across=self._others[0]
+            if len(self._others) == 1 and self._kept.all()
+            else None,
+            is_counts=is_counts,
+            data=data,
+            errors=poisson_errors(data) if is_counts else np.stack([own, own]),
+            expected=self._cut(result.prediction[name])[0],
+            band=band,
+            scatter=scatter,
+            components=components,
+            compared=compared,
+        )
+
+    def _unpadded(self, array: xr.DataArray | None) -> xr.DataArray | None:
+        """A Dataset of only some variables may lack labels that those of all have."""
+        if array is None:
+            return None
+        own = self._whole.indexes
+        other = {d: i for d, i in own.items() if not i.equals(array.indexes.get(d, i))}
+        return array.reindex(other).drop_vars(
+            [name for name in array.coords if name not in array.dims]
+        )
+
+
+def mark_failure(ax: Axes, result: FitResult) -> None:
+    """A figure travels without its result, so it must say so itself."""
+    valid = np.ravel(result.valid)
+    if not valid.all():
+        several = f"{(~valid).sum()} OF {valid.size} FITS NOT VALID"
+        text = several if valid.size > 1 else "FIT NOT VALID"
+        ax.set_title(
+            text, loc="right", color="#bd1f01", weight="bold", fontsize="small"
+        )

@@ -1,0 +1,115 @@
+"""What the report shows of a fit."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from cnptools import plot
+from cnptools.inference.diagnostics import NUISANCE, Diagnostics
+from cnptools.inference.display import parameter_table
+from cnptools.inference.result import FitResult
+from cnptools.plot.panels import count_panels
+from cnptools.plot.report.markup import (
+    details,
+    listed,
+    paragraph,
+    plotted,
+    preformatted,
+    summary,
+)
+from cnptools.plot.stacks import MOST_PANELS
+from cnptools.spectra.labels import counted, element_name, listing
+from cnptools.tables import Summary
+
+# A heading, and the HTML below it.
+Section = tuple[str, list[str]]
+
+_POOR_P_VALUE, _LARGE_PULL = 0.01, 3
+_MOST_LISTED, _MOST_VARIABLES = 2000, 24
+
+
+def fit_sections(result: FitResult, warnings: Sequence[str]) -> Iterator[Section]:
+    found, shown = result._parts.diagnostics.value, result._summary()
+    *fits, parameters = shown.tables
+    doubts = [*_doubts(result, found), *warnings, *found.notes]
+    is_valid = bool(np.all(result.valid))
+    kind = "bad" if not is_valid else "doubtful" if doubts else "good"
+    verdict = shown.lines[0] + ". See the warnings." * (kind == "doubtful")
+    yield "Verdict", [paragraph(verdict, kind), summary(Summary(shown.lines[1:], fits))]
+    unique = dict.fromkeys(doubts)
+    yield "Warnings", [listed(unique, "warnings") if doubts else paragraph("None.")]
+    tables = [summary(Summary([], [parameters]))]
+    if (every := parameter_table(result._parts, _MOST_LISTED)) != parameters:
+        tables.append(details("Every value", summary(Summary([], [every]))))
+    yield "Parameters", tables
+    yield "Goodness of fit", [_goodness(result, found.goodness)]
+    yield "Data and prediction", list(_spectra(result))
+    if found.pulls.sizes.get(NUISANCE):
+        caption = "The pulls. A bar shorter than one was narrowed by the data."
+        yield "Pulls", [plotted(caption, plot.pulls, result)]
+    if found.correlated and found.correlated["covariance"].size > 1:
+        caption = "The correlations of the parameters, unless they have too many values."
+        yield "Correlations", [plotted(caption, plot.correlation, result)]
+    yield "How the chi-square was built", [preformatted(result.describe())]
+
+
+def _doubts(result: FitResult, found: Diagnostics) -> Iterator[str]:
+    """What a valid fit can still get wrong."""
+    messages = np.ravel(result.message)[np.ravel(result.valid)]
+    caveats = dict.fromkeys(str(each).removeprefix("Converged.").strip() for each in messages)
+    yield from list(filter(None, caveats))[:10]
+    if found.goodness:
+        p = found.goodness["p_value"]
+        lowest = np.fmin.reduce(p.values, axis=None)
+        # Among many fits, some have a small p-value by chance.
+        if lowest * p.count() < _POOR_P_VALUE:
+            which = element_name("The fit", p, int(np.nanargmin(p.values)))
+            yield (
+                f"{which} describes the data poorly, with a p-value of {lowest:.2g}. The "
+                "errors assume that the model is right."
+            )
+    if found.pulls:
+        large = found.pulls[NUISANCE].values[abs(found.pulls["pull"].values) > _LARGE_PULL]
+        if large.size:
+            yield (
+                f"Pulled by more than {_LARGE_PULL}σ, of "
+                f"{counted(int(found.pulls.attrs['count']), 'pull')}: {listing(large.tolist())}."
+            )
+
+
+def _goodness(result: FitResult, goodness: xr.Dataset) -> str:
+    if not goodness or not goodness["chi2"].count():
+        return paragraph("There is none for this fit.")
+    chi2, p, ndf = goodness["chi2"], goodness["p_value"], np.ravel(result.ndf)
+    lowest = np.sort(np.argsort(p.values, axis=None, kind="stable")[:_MOST_LISTED])
+    rows = [
+        (
+            *[element_name("", chi2, k)[1:-1]] * bool(chi2.ndim),
+            *(_number(chi2.values.flat[k], ".6g"), str(ndf[k])),
+            _number(p.values.flat[k], ".3g"),
+        )
+        for k in lowest
+    ]
+    header = (*["fit"] * bool(chi2.ndim), "chi2", "degrees of freedom", "p-value")
+    line = (
+        f"The statistic {goodness.attrs['statistic']} at the best fit, pulls included, "
+        "against the chi-square distribution. Counts are always judged by Pearson's."
+    )
+    return summary(Summary([line], [[header, *rows]]))
+
+
+def _number(value: float, form: str) -> str:
+    return "" if np.isnan(value) else format(value, form)
+
+
+def _spectra(result: FitResult) -> Iterator[str]:
+    names = list(map(str, result.prediction))
+    for name in names[:_MOST_VARIABLES]:
+        if 0 < (panels := count_panels(result, name)) <= MOST_PANELS:
+            caption = f"{name}: the data and the best fit, with its error band."
+            yield plotted(caption, plot.spectra, result, name)
+        if panels > 1:
+            yield plotted(f"{name}: the residuals.", plot.residuals, result, name)
+    if rest := names[_MOST_VARIABLES:]:
+        yield paragraph(f"Not drawn: {listing(rest)}.", "remark")
