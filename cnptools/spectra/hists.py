@@ -13,11 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.spectra.axes import (
-    Floats,
-    same_bins,
-    variance_name,
-)
+from cnptools.spectra.axes import Floats, same_bins, variance_name
 from cnptools.spectra.grids import (
     ENTRIES,
     KIND,
@@ -28,7 +24,7 @@ from cnptools.spectra.grids import (
     check_variances,
     default_name,
 )
-from cnptools.spectra.labels import spread_over
+from cnptools.spectra.labels import as_floats, spread_over
 from cnptools.spectra.layout import Placement, place, spread
 
 # hist's categories are integers or strings. An axis's metadata says, under this name,
@@ -60,7 +56,7 @@ def to_hist(array: xr.DataArray, variance: ArrayLike | None = None) -> hist.Hist
             f"{owner} repeats a dimension: {array.dims}. The second side of a matrix "
             "over 'energy' is 'energy_2'."
         )
-    values = _numbers(array.values, owner)
+    values = as_floats(array, owner).values
     placements = [_place(array, dim) for dim in array.dims]
     axes = [_hist_axis(placement.axis) for placement in placements]
     present = _present_bins([_flow_of(axis) for axis in axes])
@@ -146,7 +142,7 @@ def unpack(histogram: Any) -> Histogram:
                 f"The histogram's contents have the shape {np.shape(contents)}, and its "
                 f"bins {full[present].shape}. Give one with a number in each bin."
             )
-        full[present] = _numbers(contents, "The histogram")
+        full[present] = as_floats(contents, "the contents of the histogram").values
         return full
 
     options = {"flow": True} if flow else {}
@@ -180,13 +176,6 @@ def _offers_flow(histogram: Any) -> bool:
     except TypeError:
         return False
     return bool(shape == tuple(len(axis) + 2 for axis in histogram.axes))
-
-
-def _numbers(values: ArrayLike, owner: str) -> Floats:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise InvalidTypeError(f"{owner} must hold real numbers, not {array.dtype}.")
-    return array.astype(np.float64)
 
 
 def _place(array: xr.DataArray, dim: Hashable) -> Placement:
@@ -283,7 +272,7 @@ def _matched_variances(array: xr.DataArray, variance: ArrayLike) -> Floats:
                 f"{array.dims}. They must be the same."
             )
         variance = spread_over(variance, array, ("the variances", "the array"))
-    variances = _numbers(variance, "The variances")
+    variances = as_floats(variance, "`variance`").values
     if variances.shape != array.shape:
         raise InvalidValueError(
             f"The variances have the shape {variances.shape}, and the array has "

@@ -1,6 +1,7 @@
 import boost_histogram as bh
 import hist
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -74,6 +75,12 @@ def test_variances_are_matched_by_label():
         )
 
 
+def test_a_masked_variance_is_not_known():
+    variance = np.ma.array([1.0, 99.0], mask=[False, True])
+    histogram = cnp.to_hist(xr.DataArray([1, 2]), variance)
+    np.testing.assert_array_equal(histogram.variances(), [1, np.nan])
+
+
 def test_no_negative_variance_is_invented():
     histogram = cnp.to_hist(xr.DataArray([1, -4, 3]))
     assert histogram.values().tolist() == [1, -4, 3]
@@ -115,6 +122,7 @@ def test_unnamed_axes_integer_storage_and_unknown_categories():
         (spectra(), spectra().assign_coords(detector=[7, 3, 12]), "'detector' differ"),
         (spectra(), spectra((0, 1, 3, 4, 8)), r"'energy'.*different bins"),
         (spectra().isel(detector=[0, 0]), None, "duplicate labels"),
+        (spectra()[:, 0], pd.Series({3: 1, 7: 2, 11: 3}), "labels would be lost"),
         (spectra() * 1j, None, "real numbers"),
     ],
 )
