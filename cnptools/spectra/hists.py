@@ -206,7 +206,7 @@ def _hist_axis(axis: Axis) -> Any:
         return hist.axis.IntCategory(axis.labels, overflow=False, **names)
     if len({type(label) for label in axis.labels}) == 1:
         dtype = np.asarray(axis.labels[0]).dtype
-        if dtype.kind in "bifM":
+        if dtype.kind in "bifmM":
             names["metadata"] = {_LABEL_TYPE: dtype.name}
     return hist.axis.StrCategory(map(str, axis.labels), overflow=False, **names)
 
@@ -261,6 +261,9 @@ def _typed_labels(labels: list[Any], label_type: str | None) -> tuple[Any, ...]:
         return tuple(labels)
     if label_type == "bool":
         return tuple(label == "True" for label in labels)
+    if label_type.startswith("timedelta"):
+        # NumPy writes "5 seconds", but reads only the number.
+        labels = [label.partition(" ")[0] for label in labels]
     return tuple(np.array(labels).astype(label_type))
 
 

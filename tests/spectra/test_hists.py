@@ -42,6 +42,7 @@ def test_flow_that_is_left_out_is_recorded():
         [0.3, 1e-9, -2.0],
         [True, False],
         np.array(["2021-03-01", "2020-01-01"], "datetime64[ns]"),
+        np.array([90, -5], "timedelta64[s]"),
     ],
 )
 def test_arrays_of_the_user_survive_a_round_trip(labels):
