@@ -14,6 +14,8 @@ from cnptools.spectra.axes import Floats, checked_edges
 from cnptools.spectra.labels import listing
 
 UNIVERSE = "universe"
+# These end the names of a spectrum's other variables, as a set of universes does.
+_TAKEN_SUFFIXES = ("variance", "generated", "response")
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,11 @@ def book(
     if not isinstance(universes, Mapping | None):
         universes = {UNIVERSE: universes}
     universes = _by_name("universes", universes, "{'flux': 'flux_weights'}")
+    for name in universes.keys() & _TAKEN_SUFFIXES:
+        raise InvalidValueError(
+            f"A set of `universes` cannot be called {name!r}, because <name>_{name} has "
+            "a meaning of its own. Choose another name."
+        )
     dims = [*by, *bins]
     if len({*dims, *universes}) < len(dims) + len(universes):
         raise InvalidValueError(
@@ -128,8 +135,10 @@ def _labels(dim: str, given: Any) -> dict[Any, Any] | None:
             f"In `by`, {dim!r} takes its values, as in [1, 2], or a label for each, as "
             "in {1: 'near', 2: 'far'}. Its branch or function goes in `define`."
         )
-    values = [np.asarray(value).item() for value in given]
-    labels = list(given.values()) if isinstance(given, Mapping) else values
+    values = [_single(dim, value) for value in given]
+    labels = values
+    if isinstance(given, Mapping):
+        labels = [_single(dim, label) for label in given.values()]
     if not values or len(set(values)) < len(values):
         raise InvalidValueError(
             f"In `by`, {dim!r} has the values {listing(values, repr)}. Give each once."
@@ -139,3 +148,12 @@ def _labels(dim: str, given: Any) -> dict[Any, Any] | None:
             f"In `by`, {dim!r} has both strings and numbers as labels. Choose one kind."
         )
     return dict(zip(values, labels, strict=True))
+
+
+def _single(dim: str, given: Any) -> Any:
+    if np.ndim(given):
+        raise InvalidTypeError(
+            f"In `by`, {dim!r} has {given!r} in place of one value or label. To join "
+            "values, give them the same label, as in {1: 'near', 2: 'near'}."
+        )
+    return np.asarray(given).item()
