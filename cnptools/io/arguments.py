@@ -20,6 +20,13 @@ def axis_names(axes: object) -> tuple[str, ...]:
     return tuple(names)
 
 
+def check_encoding(encoding: object) -> None:
+    if not isinstance(encoding, str | None):
+        raise InvalidTypeError(
+            f"encoding must be a name such as 'cp1252', not {encoding!r}."
+        )
+
+
 def check_variables(
     variables: object, is_key: Callable[[object], bool], keys: str
 ) -> None:

@@ -32,6 +32,8 @@ def from_hist(
             "Expected a hist.Hist, or a histogram of boost-histogram, uproot or PyROOT, "
             f"not {type(histogram).__name__}. ROOT files are read with read_root."
         )
+    if not (isinstance(name, str) and name):
+        raise InvalidTypeError(f"`name` must be the variable's name, not {name!r}.")
     # What ROOT's classes offer as a histogram is wrong for some labels and variances.
     if _is_pyroot(histogram):
         grid = _through_file(histogram, flow)

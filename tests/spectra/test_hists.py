@@ -144,3 +144,8 @@ def test_bad_arrays_are_refused(array, variance, message):
 def test_bad_histograms_are_refused(histogram, message):
     with pytest.raises(cnp.CnpError, match=message):
         cnp.from_hist(histogram)
+
+
+def test_flow_by_position_does_not_pass_for_a_name():
+    with pytest.raises(cnp.CnpError, match="`name` must be"):
+        cnp.from_hist(cnp.to_hist(spectra()), True)

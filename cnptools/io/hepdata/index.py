@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cnptools.errors import InvalidValueError
+from cnptools.io.arguments import check_encoding
 from cnptools.io.hepdata.columns import DEPENDENT, INDEPENDENT, Table, find, plain_name
 from cnptools.io.hepdata.containers import open_container
 from cnptools.io.hepdata.loading import Record, fault, load, records_at, text_at
@@ -23,6 +24,7 @@ class Index:
     """The entries of a submission by name. A table's own file is a submission of one."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
+        check_encoding(encoding)
         self._container, self._encoding = open_container(path), encoding
         self.source = self._container.describe(self._container.index)
         self.entries: dict[str, Entry] = {}

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.io.arguments import check_encoding
 
 # As a delimiter, it stands for any run of spaces and tabs.
 WHITESPACE = " "
@@ -38,10 +39,7 @@ class Options:
             raise InvalidValueError(
                 f"decimal must be '.' or ',', not {self.decimal!r}."
             )
-        if not isinstance(self.encoding, str | None):
-            raise InvalidTypeError(
-                f"encoding must be a name such as 'cp1252', not {self.encoding!r}."
-            )
+        check_encoding(self.encoding)
 
 
 def is_position(value: object) -> bool:

@@ -75,6 +75,7 @@ def test_variables_are_chosen_by_name_or_position(shared_headers, tmp_path):
         ({"axes": ("a", "b")}, r"independent variables of .* are \['PT'\]"),
         ({"axes": 3}, "axes must be"),
         ({"missing": "drop"}, "missing must be"),
+        ({"encoding": 1252}, "encoding must be"),
     ],
 )
 def test_bad_choices_are_refused(shared_headers, options, message):
