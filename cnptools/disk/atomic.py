@@ -16,7 +16,10 @@ from cnptools.errors import CnpError, ExistingFileError, FileError, MissingFileE
 def check_writable(path: PathLike, *, overwrite: bool) -> None:
     """Raise now the error that writing would raise later. Nothing is left behind."""
     path = as_path(path)
-    with reporting_failure(path), _temporary(_checked_target(path, overwrite)):
+    with (
+        reporting_failure(path),
+        _temporary(_checked_target(path, overwrite=overwrite)),
+    ):
         pass
 
 
@@ -25,7 +28,7 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
     """A stream whose bytes become the file if the block ends without an error."""
     path = as_path(path)
     with reporting_failure(path):
-        target = _checked_target(path, overwrite)
+        target = _checked_target(path, overwrite=overwrite)
         with _temporary(target) as temporary:
             with temporary.open("r+b") as stream:
                 yield stream
@@ -45,7 +48,10 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
 def atomic_update(path: PathLike) -> Iterator[BinaryIO]:
     """A copy of a file, which replaces it if the block ends without an error."""
     path = as_path(path)
-    with reporting_failure(path), _locked(_checked_target(path, True)) as original:
+    with (
+        reporting_failure(path),
+        _locked(_checked_target(path, overwrite=True)) as original,
+    ):
         before = _state(os.fstat(original.fileno()))
         with atomic_write(path, overwrite=True) as stream:
             shutil.copyfileobj(original, stream)
@@ -77,13 +83,18 @@ def _locked(target: Path) -> Iterator[BinaryIO]:
                 return
 
 
-def _checked_target(path: Path, overwrite: bool) -> Path:
-    """The file to write. A symbolic link is written through, and stays a link."""
+def real_target(path: Path) -> Path:
+    """Where to write. A symbolic link is written through, and stays a link."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise MissingFileError(
             f"Cannot write {path}: there is no folder {target.parent}. Create it first."
         )
+    return target
+
+
+def _checked_target(path: Path, *, overwrite: bool) -> Path:
+    target = real_target(path)
     try:
         mode = target.stat().st_mode
     except FileNotFoundError:
@@ -95,7 +106,7 @@ def _checked_target(path: Path, overwrite: bool) -> Path:
         raise exists_error(path)
     # A rename needs no permission on the file, but its owner meant to protect it.
     if not os.access(target, os.W_OK):
-        raise FileError(f"Cannot write {path}: it is read-only. Choose another name.")
+        raise read_only_error(path)
     return target
 
 
@@ -106,7 +117,12 @@ def exists_error(path: Path) -> ExistingFileError:
     )
 
 
+def read_only_error(path: Path) -> FileError:
+    return FileError(f"Cannot write {path}: it is read-only. Choose another name.")
+
+
 def hidden_beside(target: Path) -> Path:
+    """A fresh name in the same folder, from which a rename is atomic."""
     return target.with_name(f".cnptools-{secrets.token_hex(8)}.tmp")
 
 
@@ -143,6 +159,7 @@ def sync_folder(folder: Path) -> None:
 
 @contextmanager
 def reporting_failure(path: Path) -> Iterator[None]:
+    """Turn the system's errors in writing into ours."""
     try:
         yield
     except CnpError:

@@ -13,6 +13,7 @@ from cnptools.spectra.axes import (
     bin_centres,
     bound_names,
     bound_tolerances,
+    label_name,
     paired_name,
     within,
 )
@@ -61,7 +62,7 @@ class Dimensions:
             if axis.is_labelled and other.is_labelled:
                 return _same_labels(axis, other)
             return axis.matches(other)
-        coords = (name, *bound_names(name), f"{name}_label")
+        coords = (name, *bound_names(name), label_name(name))
         return name not in self._found and not any(c in self._reserved for c in coords)
 
     def resolve(self, *, mask: bool) -> dict[str, Axis]:
@@ -78,6 +79,7 @@ class Dimensions:
 
 
 def numbered(stem: str) -> Iterator[str]:
+    """The names to try for a dimension: x, x1, x2, ..."""
     yield stem
     # Without an underscore, because x_2 would be the second side of a matrix over x.
     yield from (f"{stem}{number}" for number in count(1))

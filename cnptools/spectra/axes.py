@@ -40,6 +40,11 @@ def bound_names(dim: Hashable) -> tuple[str, str]:
     return f"{dim}_low", f"{dim}_high"
 
 
+def label_name(dim: Hashable) -> str:
+    """The name of the coordinate that holds labels which stand beside edges."""
+    return f"{dim}_label"
+
+
 def paired_name(dim: Hashable) -> str:
     """The name of the second side of a matrix over ``dim``."""
     return f"{dim}_2"
@@ -111,6 +116,7 @@ def binned_coords(dim: str, edges: ArrayLike) -> dict[str, tuple[str, Floats]]:
 
 
 def checked_edges(dim: str, wanted: ArrayLike) -> Floats:
+    """A copy of the edges that a user gave, which must increase."""
     rule = f"The edges of {dim!r} must be a list of two or more increasing numbers"
     try:
         edges = np.array(wanted, dtype=np.float64)

@@ -3,7 +3,7 @@
 They cost no xarray call, so that thousands of histograms are stacked quickly.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from cnptools.errors import InvalidValueError
-from cnptools.spectra.axes import Floats, bound_coords, same_bins
+from cnptools.spectra.axes import Floats, bound_coords, label_name, same_bins
 
 FLOW_LEFT_OUT = "flow_left_out"
 REBIN_LEFT_OUT = "rebin_left_out"
@@ -94,7 +94,7 @@ class Axis:
             for name, (_, values) in bound_coords(dim, *self.bounds).items():
                 coords[name] = xr.Variable(dim, values)
         if self.labels is not None:
-            name = dim if self.is_labelled else f"{dim}_label"
+            name = dim if self.is_labelled else label_name(dim)
             coords[name] = xr.Variable(dim, np.array(self.labels))
         if dim in coords and self.title not in ("", dim):
             coords[dim].attrs["long_name"] = self.title
@@ -158,7 +158,7 @@ class Histogram(_Contents):
             self._flow_sides(number) if flow else (False, False)
             for number in range(len(self.axes))
         ]
-        kept = tuple(slice(1 - under, None if over else -1) for under, over in sides)
+        kept = present_bins(sides)
         outside = self.values.copy()
         outside[kept] = 0.0
         attrs = dict(self.attrs)
@@ -187,6 +187,11 @@ class Histogram(_Contents):
             return not self.is_empty_at(number, 0), not self.is_empty_at(number, -1)
         under, over = np.isfinite(axis.edges[[0, -1]]) & axis.has_flow
         return bool(under), bool(over)
+
+
+def present_bins(flows: Iterable[tuple[bool, bool]]) -> tuple[slice, ...]:
+    """The part of a `Histogram`'s arrays for which axes with such flow have bins."""
+    return tuple(slice(1 - under, None if over else -1) for under, over in flows)
 
 
 def is_ratio(attrs: Mapping[Any, Any]) -> bool:

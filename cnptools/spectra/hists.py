@@ -23,6 +23,7 @@ from cnptools.spectra.grids import (
     Histogram,
     check_variances,
     default_name,
+    present_bins,
 )
 from cnptools.spectra.labels import as_floats, spread_over
 from cnptools.spectra.layout import Placement, place, spread
@@ -59,7 +60,7 @@ def to_hist(array: xr.DataArray, variance: ArrayLike | None = None) -> hist.Hist
     values = as_floats(array, owner).values
     placements = [_place(array, dim) for dim in array.dims]
     axes = [_hist_axis(placement.axis) for placement in placements]
-    present = _present_bins([_flow_of(axis) for axis in axes])
+    present = present_bins([_flow_of(axis) for axis in axes])
     storage = hist.storage.Double() if variance is None else hist.storage.Weight()
     name = None if array.name is None else str(array.name)
     histogram: hist.Hist[Any] = hist.Hist(*axes, storage=storage, name=name)
@@ -133,7 +134,7 @@ def unpack(histogram: Any) -> Histogram:
     flow = is_boost or _offers_flow(histogram)
     taken = {getattr(axis, "name", "") for axis in histogram.axes}
     axes = tuple(_own_axis(a, n, taken, flow) for n, a in enumerate(histogram.axes))
-    present = _present_bins([axis.has_flow for axis in axes])
+    present = present_bins([axis.has_flow for axis in axes])
 
     def padded(contents: Any) -> Floats:
         full = np.zeros([axis.size + 2 for axis in axes])
@@ -186,11 +187,6 @@ def _place(array: xr.DataArray, dim: Hashable) -> Placement:
             f"have: {array[dim].values}. Select each bin once."
         )
     return placement
-
-
-def _present_bins(flows: list[tuple[bool, bool]]) -> tuple[slice, ...]:
-    """The part of a fully padded array for which axes with such flow have bins."""
-    return tuple(slice(1 - under, None if over else -1) for under, over in flows)
 
 
 def _hist_axis(axis: Axis) -> Any:

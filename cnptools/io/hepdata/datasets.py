@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cnptools.errors import InvalidValueError, UnknownNameError
-from cnptools.io.assembly import Piece, Stack, assemble
+from cnptools.io.assembly import Piece, Stack, assemble, common_attrs
 from cnptools.io.characters import folded
 from cnptools.io.hepdata.columns import Column, Table
 from cnptools.io.hepdata.dependent import (
@@ -70,15 +70,11 @@ def to_dataset(
             own.append((part, field))
     dataset = _stacked(fields, [labels for labels, _ in tables], pattern, request.mask)
     for dim in {dim for part in parts for dim in part.layout.axis_attrs}:
-        dataset[dim].attrs = agreed([p.layout.axis_attrs.get(dim, {}) for p in parts])
+        given = [part.layout.axis_attrs.get(dim, {}) for part in parts]
+        dataset[dim].attrs = common_attrs(given)
     for name in dict.fromkeys(name for part in parts for name in part.layout.coords):
         dataset = dataset.assign_coords({name: _unstacked(dataset[name], tables[0][0])})
     return dataset
-
-
-def agreed(every: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """The attributes that are the same in all files."""
-    return {k: v for k, v in every[0].items() if all(e.get(k) == v for e in every)}
 
 
 def _choose(
@@ -137,10 +133,8 @@ def _fields(part: _Part, parts: Sequence[_Part]) -> Iterator[tuple[str, Field]]:
     axes = part.layout.axes
     for name, (values, remarks, shifts) in part.contents.items():
         column = part.columns[name]
-        cells, evidence = (
-            part.layout.cells_of(column),
-            part.layout.symmetric.get(column),
-        )
+        cells = part.layout.cells_of(column)
+        evidence = part.layout.symmetric.get(column)
         if evidence and values.dtype != object:
             cells = with_blank_half_mirrored(cells, values, column, evidence)
         yield name, Field(axes, take(values, cells), column.attrs(name))

@@ -8,10 +8,12 @@ from pathlib import Path
 from cnptools.disk.atomic import (
     exists_error,
     hidden_beside,
+    read_only_error,
+    real_target,
     reporting_failure,
     sync_folder,
 )
-from cnptools.errors import CnpError, ExistingFileError, FileError, MissingFileError
+from cnptools.errors import CnpError, ExistingFileError, FileError
 from cnptools.io.hepdata.containers import INDEX
 from cnptools.io.hepdata.index import Index
 from cnptools.spectra.labels import listing
@@ -19,7 +21,7 @@ from cnptools.spectra.labels import listing
 
 def write_folder(path: Path, files: Mapping[str, str], *, overwrite: bool) -> None:
     with reporting_failure(path):
-        target = Path(os.path.realpath(path))
+        target = real_target(path)
         replaced = _replaced_files(path, target, overwrite)
         new = hidden_beside(target)
         new.mkdir()
@@ -41,10 +43,6 @@ def write_folder(path: Path, files: Mapping[str, str], *, overwrite: bool) -> No
 
 def _replaced_files(path: Path, target: Path, overwrite: bool) -> list[str] | None:
     """The files in the folder, all of which may go. None if there is no folder yet."""
-    if not target.parent.is_dir():
-        raise MissingFileError(
-            f"Cannot write {path}: there is no folder {target.parent}. Create it first."
-        )
     if not target.exists():
         return None
     if not target.is_dir():
@@ -61,7 +59,7 @@ def _replaced_files(path: Path, target: Path, overwrite: bool) -> list[str] | No
             f"{listing(others)}. Move them, or choose another folder."
         )
     if not all(os.access(target / name, os.W_OK) for name in ["", *names]):
-        raise FileError(f"Cannot write {path}: it is read-only. Choose another name.")
+        raise read_only_error(path)
     if target.samefile(os.curdir):
         raise FileError(
             f"Cannot replace {target}, which is the current folder. Name a new one."

@@ -9,8 +9,8 @@ import xarray as xr
 from cnptools.disk.paths import PathLike, as_path, suggest
 from cnptools.errors import InvalidTypeError, UnknownNameError
 from cnptools.io.arguments import axis_names, check_variables
-from cnptools.io.assembly import wants_mask
-from cnptools.io.hepdata.datasets import agreed, to_dataset
+from cnptools.io.assembly import common_attrs, wants_mask
+from cnptools.io.hepdata.datasets import to_dataset
 from cnptools.io.hepdata.index import Index
 from cnptools.io.hepdata.layout import Request
 from cnptools.io.patterns import find_files
@@ -57,7 +57,7 @@ def read_hepdata(
         tables.append((labels, index.table(name)))
         attrs.append(index.attrs(name))
     dataset = to_dataset(tables, variables, request, str(path))
-    return dataset.assign_attrs(agreed(attrs))
+    return dataset.assign_attrs(common_attrs(attrs))
 
 
 def read_submission(

@@ -14,7 +14,7 @@ from cnptools.io.root.reading import (
     read_variables,
 )
 from cnptools.io.root.sources import Source
-from cnptools.spectra.axes import bound_names, paired_name
+from cnptools.spectra.axes import bound_names, label_name, paired_name
 
 Groups = dict[str, xr.Dataset]
 
@@ -135,7 +135,7 @@ def _fit(
 def _family(dim: str) -> list[str]:
     """The names that follow from that of a dimension."""
     sides = dim, paired_name(dim)
-    return [name for s in sides for name in (s, *bound_names(s), f"{s}_label")]
+    return [name for s in sides for name in (s, *bound_names(s), label_name(s))]
 
 
 def _agree(one: xr.Dataset, other: xr.Dataset, dim: str) -> bool:

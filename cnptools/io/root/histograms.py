@@ -18,6 +18,8 @@ from cnptools.spectra.axes import Floats
 from cnptools.spectra.grids import Axis, Histogram, check_variances, default_name
 
 HISTOGRAM_RANKS = {f"TH{rank}{kind}": rank for rank in (1, 2, 3) for kind in "CSILFD"}
+# The attribute that says how ROOT computes the errors.
+ERROR_OPTION = "error_option"
 
 _ERROR_OPTIONS = {1: "poisson", 2: "poisson2"}
 _CAN_EXTEND = 0b10  # TAxis::kCanExtend, in fBits2.
@@ -47,7 +49,7 @@ def histogram_of(
     variances = in_cells(sumw2, axes) if len(sumw2) else None
     check_variances(variances if checked else None, source)
     option = model.member("fBinStatErrOpt", none_if_missing=True)
-    attrs = {"error_option": _ERROR_OPTIONS[option]} if option in _ERROR_OPTIONS else {}
+    attrs = {ERROR_OPTION: _ERROR_OPTIONS[option]} if option in _ERROR_OPTIONS else {}
     return Histogram(axes, values, variances, title_of(model) | attrs)
 
 

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from cnptools.io.root.histograms import histogram_of, in_cells, title_of
+from cnptools.io.root.histograms import ERROR_OPTION, histogram_of, in_cells, title_of
 from cnptools.spectra.axes import Floats
 from cnptools.spectra.grids import EFFICIENCY, ENTRIES, KIND, MEAN, Grid, Histogram
 
 PROFILE_RANKS = {"TProfile": 1, "TProfile2D": 2, "TProfile3D": 3}
 
-_ERROR_OPTION = "error_option"
 _ERROR_MODES = ("error of the mean", "spread", "integer", "gaussian")
 
 
@@ -26,7 +25,7 @@ def profile_sums(model: Any, rank: int, source: str) -> Histogram:
         stored.axes,
         weights,
         in_cells(squares, stored.axes) if has_squares else None,
-        {**stored.attrs, _ERROR_OPTION: _ERROR_MODES[model.member("fErrorMode")]},
+        {**stored.attrs, ERROR_OPTION: _ERROR_MODES[model.member("fErrorMode")]},
         {"wy": stored.values, "wyy": stored.sumw2},
     )
 
@@ -43,7 +42,7 @@ def means(sums: Grid) -> Grid:
         # Equal integers have no spread, but each has the error of rounding.
         "integer": np.where(spread == 0, 1 / 12, spread) * one_over_entries,
         "gaussian": _ratio(1.0, np.where(weights < 0, np.nan, weights)),
-    }[sums.attrs[_ERROR_OPTION]]
+    }[sums.attrs[ERROR_OPTION]]
     return Grid(
         sums.axes, mean, variances, {**sums.attrs, KIND: MEAN}, {ENTRIES: weights}
     )

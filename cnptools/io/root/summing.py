@@ -10,6 +10,7 @@ from cnptools.io.dimensions import Use, union_axis
 from cnptools.io.patterns import fill
 from cnptools.io.root.classes import Reading
 from cnptools.io.root.coordinates import RootStack, Term
+from cnptools.io.root.histograms import ERROR_OPTION
 from cnptools.io.root.opening import Files, Found
 from cnptools.spectra.grids import Grid, default_name
 
@@ -109,7 +110,7 @@ def _check_terms(
     forms = [
         (
             each.divide,
-            each.divide and each.sums.attrs.get("error_option"),
+            each.divide and each.sums.attrs.get(ERROR_OPTION),
             [axis.name for axis in each.sums.axes],
         )
         for each in (first, reading)
