@@ -31,25 +31,20 @@ _INSPECTED_BYTES = 4096
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def read_characters(path: Path, limit: Limit, encoding: str | None = None) -> str:
-    """The text of a file of limited size, with plain line ends."""
-    return decode(read_bytes(path, limit), str(path), encoding)
-
-
 def read_bytes(path: Path, limit: Limit) -> bytes:
     with open_binary(path) as stream:
         limit.check(os.fstat(stream.fileno()).st_size, str(path))
         return stream.read()
 
 
-def decode(raw: bytes, source: str, encoding: str | None = None) -> str:
+def decode(raw: bytes, source: str, encoding: str | None) -> str:
     """A byte-order mark decides, and then `encoding`. The default is UTF-8."""
     text = decode_leniently(raw, source, encoding)
     check_decoded(text, source)
     return text
 
 
-def decode_leniently(raw: bytes, source: str, encoding: str | None = None) -> str:
+def decode_leniently(raw: bytes, source: str, encoding: str | None) -> str:
     """Keep bytes of another code page, for `check_decoded` to refuse where they matter."""
     for signature, description in _SIGNATURES.items():
         if raw.startswith(signature):

@@ -84,9 +84,8 @@ def require_choice(option: str, value: Any, choices: Collection[Any]) -> None:
 
 def with_data(array: xr.DataArray, data: Any) -> xr.DataArray:
     """Other data with the same labels."""
-    if isinstance(
-        array.variable, xr.IndexVariable
-    ):  # It could hold nothing but labels.
+    # A copy of an index could hold nothing but labels.
+    if isinstance(array.variable, xr.IndexVariable):
         return xr.DataArray(data, array.coords, array.dims, array.name)
     return array.copy(deep=False, data=data)
 
@@ -146,7 +145,10 @@ def reordered(
     """Put the labels of the dimensions that two arrays share in the second's order."""
     orders = {}
     for dim in array.dims:
-        if dim in like.dims and (order := _order(array, like, dim, names)) is not None:
+        if (
+            dim in like.dims
+            and (order := _matching_order(array, like, dim, names)) is not None
+        ):
             orders[dim] = order
     return array.isel(orders) if orders else array
 
@@ -198,7 +200,7 @@ def require_same_edges(
         if dim not in ignored and is_binned(first, dim) and is_binned(second, dim):
             bounds = bin_bounds(first, dim), bin_bounds(second, dim)
             if not np.array_equal(*bounds):
-                _order(first, second, dim, names)
+                _matching_order(first, second, dim, names)
 
 
 def capital(text: str) -> str:
@@ -206,9 +208,10 @@ def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _order(
+def _matching_order(
     array: xr.DataArray, like: xr.DataArray, dim: Hashable, names: tuple[str, str]
 ) -> Indices | None:
+    """What puts `array` in the order of `like`: None if it is, an error if none can."""
     own, wanted = labels_of(array, dim), labels_of(like, dim)
     if own is None or wanted is None:
         if array.sizes[dim] != like.sizes[dim]:
@@ -227,7 +230,9 @@ def _order(
             if own.dtype.kind != "f" or wanted.dtype.kind != "f":
                 raise differing_labels(dim, own, wanted, names)
             order = np.argsort(own.values)[np.argsort(np.argsort(wanted.values))]
-            if not binned and not _rounded(own.values[order], wanted.values):
+            if not binned and not _same_up_to_rounding(
+                own.values[order], wanted.values
+            ):
                 raise differing_labels(dim, own, wanted, names)
     if binned:
         (low, high), bounds = bin_bounds(array, dim), bin_bounds(like, dim)
@@ -240,7 +245,7 @@ def _order(
     return None if (np.diff(order) > 0).all() else order
 
 
-def _rounded(first: Floats, second: Floats) -> bool:
+def _same_up_to_rounding(first: Floats, second: Floats) -> bool:
     spacing = np.diff(np.sort(second)).min(initial=np.abs(second).max())
     allowed = _LABEL_ROUNDING * spacing + 4 * np.spacing(np.abs(second))
     return bool((np.abs(first - second) <= allowed).all())
@@ -264,7 +269,9 @@ def differing_labels(
     if not (first.is_unique and second.is_unique):
         return InvalidValueError(text + "Some are repeated: make them unique.")
     floats = first.dtype.kind == second.dtype.kind == "f" and len(first) == len(second)
-    if floats and _rounded(np.sort(first.to_numpy()), np.sort(second.to_numpy())):
+    if floats and _same_up_to_rounding(
+        np.sort(first.to_numpy()), np.sort(second.to_numpy())
+    ):
         remedy = "They differ by rounding: give one the other's, with assign_coords."
         return InvalidValueError(text + remedy)
     return InvalidValueError(

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from cnptools.spectra.axes import Floats, Indices, bin_bounds, is_binned, tile
 from cnptools.spectra.grids import Axis
 
+# Beyond this size, a dimension labelled 0, 1, 2, ... is laid out by position.
+_MOST_NUMBERED = 1000
+
 
 class Placement(NamedTuple):
     """The histogram axis that stands for a dimension."""
@@ -18,7 +21,6 @@ class Placement(NamedTuple):
     bins: Indices  # The bin of each element, counting the underflow as 0.
 
 
-_MOST_NUMBERED = 1000
 # A single number is a histogram with one bin.
 ONE_BIN = Placement(Axis(1), np.array([1]))
 
@@ -31,8 +33,9 @@ def place(data: xr.Dataset | xr.DataArray, dim: Hashable, size: int) -> Placemen
         placement = _place_bins(*bin_bounds(data, dim), name=str(dim), title=title)
         if placement is not None:
             return placement
-    has_labels = coord is not None and coord.dims == (dim,) and not _only_counts(coord)
-    labels = labels_of(coord) if coord is not None and has_labels else None
+    labels = None
+    if coord is not None and coord.dims == (dim,) and not _only_counts(coord):
+        labels = plain_labels(coord)
     if labels is not None and len({str(label) for label in labels}) < size:
         labels = None
     axis = Axis(size, labels=labels, name=str(dim), title=title)
@@ -45,7 +48,7 @@ def _only_counts(coord: xr.Variable) -> bool:
     return is_long and np.array_equal(coord.values, np.arange(coord.size))
 
 
-def labels_of(coord: xr.Variable) -> tuple[Any, ...]:
+def plain_labels(coord: xr.Variable) -> tuple[Any, ...]:
     """The values of a coordinate, as Python's own types where those hold them."""
     values = coord.values
     return tuple(values if values.dtype.kind in "mM" else values.tolist())

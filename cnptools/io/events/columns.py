@@ -16,11 +16,11 @@ from cnptools.spectra.labels import capital, listing
 
 @dataclass(frozen=True)
 class Columns:
-    """Arrays by what messages call them. `owners` has each row's event, unless it is that."""
+    """Arrays by what messages call them."""
 
     arrays: Mapping[str, NDArray[Any]]
     events: Events
-    owners: Indices | None = None
+    owners: Indices | None = None  # Each row's event. None if the rows are the events.
 
     def __len__(self) -> int:
         return len(self.events if self.owners is None else self.owners)

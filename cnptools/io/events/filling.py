@@ -23,8 +23,7 @@ from cnptools.io.events.columns import (
 from cnptools.limits import check_shape
 from cnptools.spectra.axes import Floats, Indices
 
-# What the sums are of. A set of universes goes by the name of its dimension, which
-# cannot be empty, after UNIVERSES.
+# What the sums are of. For a set of universes, its dimension's name follows UNIVERSES.
 SELECTED, GENERATED, UNIVERSES = "selected", "generated", "universes "
 # The number of rows beyond the first of each event, if events were generated once.
 REPEATED = "repeated"
@@ -125,9 +124,8 @@ class _Cells:
         self._check_size(table.shape[1])
         columns = self._columns
         owners = np.arange(len(table)) if columns.owners is None else columns.owners
-        for row in np.flatnonzero(np.asarray(~np.isfinite(table).all(axis=1))[owners])[
-            :1
-        ]:
+        finite = np.asarray(np.isfinite(table).all(axis=1))
+        for row in np.flatnonzero(~finite[owners])[:1]:
             raise InvalidValueError(
                 f"In {entry_name(columns.events, int(owners[row]))}, {what} has a weight "
                 f"that is not finite. {_FIX_OR_CUT}"

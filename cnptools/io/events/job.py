@@ -117,9 +117,8 @@ class Filling:
             with self.shelf.lend(own.location, own.key) as tree:
                 for number in numbers:
                     entries = (self.starts[number : number + 2] - offset).tolist()
-                    for name, tally in fill(
-                        self.booking, Chunk(tree, *entries)
-                    ).items():
+                    tallies = fill(self.booking, Chunk(tree, *entries))
+                    for name, tally in tallies.items():
                         for place, array in enumerate([*tally.labels, tally.sums]):
                             arrays[f"{number}/{place}/{name}"] = array
         return Rows(arrays, {})

@@ -70,9 +70,9 @@ class _Layout:
 
     def _label_of_each_value(self, dim: str) -> Mapping[Any, Any]:
         booking = self._filling.booking
-        found = self._totals.values_found(list(booking.by).index(dim), [SELECTED])
+        found = self._totals.values_found(list(booking.by).index(dim), SELECTED)
         if dim in booking.true:
-            found |= self._totals.values_found(booking.true.index(dim), [GENERATED])
+            found |= self._totals.values_found(booking.true.index(dim), GENERATED)
         given = booking.by[dim]
         if len({isinstance(value, str) for value in (*found, *(given or ()))}) > 1:
             raise InvalidTypeError(

@@ -1,6 +1,5 @@
 """Add up the sums of chunks, in their order."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -65,7 +64,7 @@ class Totals:
             )
         own[labels].add(tally)
 
-    def values_found(self, place: int, names: Sequence[str]) -> set[Any]:
-        """The labels that occurred along one axis of some totals."""
-        totals = (t for name in names for t in self.by_name.get(name, {}).values())
+    def values_found(self, place: int, name: str) -> set[Any]:
+        """The labels that occurred along one axis, in any tree."""
+        totals = self.by_name.get(name, {}).values()
         return {value for total in totals for value in total.places[place]}

@@ -95,13 +95,12 @@ class Tree(ABC):
                 f"{self.source} has several branches {name!r}. Choose one of "
                 f"{listing(found, repr)}."
             )
-        is_formula = any(sign in name for sign in "<>=&|*+!(")
-        raise UnknownNameError(
-            f"There is no branch {name!r} in {self.source}. "
-            + suggest(name, self._branches)
-            + is_formula
-            * " Write a formula as a function, such as lambda events: events.n > 0."
-        )
+        hint = suggest(name, self._branches)
+        if any(sign in name for sign in "<>=&|*+!("):
+            hint += (
+                " Write a formula as a function, such as lambda events: events.n > 0."
+            )
+        raise UnknownNameError(f"There is no branch {name!r} in {self.source}. {hint}")
 
     def leaves(self) -> list[str]:
         """The branches that have no others below them, by their shortest names."""

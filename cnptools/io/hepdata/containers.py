@@ -15,12 +15,13 @@ from typing import BinaryIO, NamedTuple
 
 from cnptools.disk.paths import open_binary, suggest
 from cnptools.errors import FileError, InvalidValueError, MissingFileError
-from cnptools.io.characters import decode, read_characters
+from cnptools.io.characters import decode, read_bytes
 from cnptools.limits import YAML_BYTES
 from cnptools.spectra.labels import listing
 
 INDEX = "submission.yaml"
 _GZIP = b"\x1f\x8b"
+_TAR_MARK_END = 262  # Where "ustar" ends in the first header of a tar file.
 _DAMAGE = (
     *(zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError),
     # The last stands for passwords and for unknown methods of compression.
@@ -44,7 +45,7 @@ class Folder:
                 os.path.realpath(self.path)
             ):
                 raise _outside(name, self)
-        return read_characters(file, YAML_BYTES, encoding)
+        return decode(read_bytes(file, YAML_BYTES), str(file), encoding)
 
 
 class _Member(NamedTuple):
@@ -146,7 +147,7 @@ def open_container(path: Path) -> Folder | Archive:
     if os.path.isdir(path):  # noqa: PTH112
         return Folder(path.absolute(), INDEX)
     with open_binary(path) as stream:
-        start = stream.read(262)
+        start = stream.read(_TAR_MARK_END)
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return Archive(path.absolute(), is_zip=True)
     if start.startswith(_GZIP) or start.endswith(b"\0ustar"):

@@ -154,10 +154,10 @@ def _unbinned(model: Any, classname: str, source: str) -> Reading:
         grid = matrices.vector(model, source)
     elif classname == "TH2Poly":
         grid = points.polygons(model, source)
+    elif classname in points.GRAPHS:
+        grid = points.graph(model)
     else:
-        grid = (
-            points.graph(model) if classname in points.GRAPHS else points.surface(model)
-        )
+        grid = points.surface(model)
     return Reading(grid, classname, is_additive=False)
 
 

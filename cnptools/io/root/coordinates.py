@@ -1,6 +1,6 @@
 """Join the coordinates that stored variables have beside their labels and edges."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple
@@ -123,7 +123,7 @@ def _spread(
     given = [(c.value, c.source) for c in claims if c.value is not None]
     first, first_source = given[0]
     for value, source in given:
-        if set(value.dims) != set(first.dims) or _sort(value) != _sort(first):
+        if _form(value) != _form(first):
             return first_source, source
     dims = [*outer, *map(str, first.dims)]
     shape = [axes[dim].size for dim in dims]
@@ -142,9 +142,8 @@ def _spread(
             # NaN and NaT differ from themselves.
             differs = ~known[index] | ((old != new) & ((old == old) | (new == new)))
             values[index] = new
-        if (
-            earlier := np.extract(differs & (authors[index] >= 0), authors[index])
-        ).size:
+        earlier = np.extract(differs & (authors[index] >= 0), authors[index])
+        if earlier.size:
             return claims[earlier[0]].source, source
         authors[index], known[index] = number, own is not None
     joined = xr.Variable(dims, values, common_attrs([v.attrs for v, _ in given]))
@@ -154,7 +153,7 @@ def _spread(
     return joined
 
 
-def _sort(value: xr.Variable) -> tuple[str, str]:
+def _form(value: xr.Variable) -> tuple[set[Hashable], str, str]:
     """What two coordinates must share to be one array."""
     kind = value.dtype.kind
-    return "f" if kind in "iu" else kind, str(value.attrs.get("units"))
+    return set(value.dims), "f" if kind in "iu" else kind, str(value.attrs.get("units"))

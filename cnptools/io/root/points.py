@@ -16,9 +16,8 @@ GRAPHS = (
 )
 SURFACES = ("TGraph2D", "TGraph2DErrors")
 
-_POLYGON_FLOW = (
-    9  # The regions around and between the polygons, which Sumw2 starts with.
-)
+# The regions around and between the polygons, which Sumw2 starts with.
+_POLYGON_FLOW = 9
 
 
 def graph(model: Any) -> Grid:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cnptools.errors import CnpWarning, FileError, InvalidTypeError, warn
+from cnptools.errors import FileError, InvalidTypeError, warn
 
 FORMAT = "cnptools.dataset"
 VERSION = 1
@@ -91,8 +91,7 @@ def encode_attrs(attrs: Mapping[Hashable, Any], owner: str) -> Json:
         except InvalidTypeError:
             warn(
                 f"The attribute {name!r} of {owner} is not written, because JSON "
-                "cannot hold it. Convert it to a string to keep it.",
-                CnpWarning,
+                "cannot hold it. Convert it to a string to keep it."
             )
     return encoded
 

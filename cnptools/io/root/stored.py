@@ -40,7 +40,7 @@ from cnptools.spectra.axes import (
     variance_name,
 )
 from cnptools.spectra.grids import KIND, Axis, Grid, Histogram
-from cnptools.spectra.layout import ONE_BIN, Placement, cells, labels_of, place
+from cnptools.spectra.layout import ONE_BIN, Placement, cells, place, plain_labels
 
 
 def read_dataset(path: PathLike, directory: str) -> xr.Dataset:
@@ -219,7 +219,7 @@ class StoredDataset:
     def _axis(self, dim: str) -> Axis:
         own = self._axis_coords(dim)
         bounds = bin_bounds(self._frame, dim) if is_binned(self._frame, dim) else None
-        labels = labels_of(own[dim]) if dim in own and bounds is None else None
+        labels = plain_labels(own[dim]) if dim in own and bounds is None else None
         return Axis(self._sizes[dim], bounds, labels, name=dim, own_coords=own)
 
     def _variable(self, name: str, owner: str, values: Floats | None) -> xr.Variable:

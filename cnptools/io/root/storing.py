@@ -19,7 +19,7 @@ from cnptools.io.root.record import (
 )
 from cnptools.spectra.axes import Floats, variance_name
 from cnptools.spectra.grids import Histogram, check_variances
-from cnptools.spectra.layout import ONE_BIN, labels_of, place, spread
+from cnptools.spectra.layout import ONE_BIN, place, plain_labels, spread
 
 _EXACT_INTEGERS = 2**53  # Beyond this a double skips some.
 
@@ -112,7 +112,7 @@ class _Layout:
     def _label_keys(self, dim: Hashable, directory: bool) -> list[str]:
         keys: dict[str, None] = {}
         # xarray numbers a dimension that has no labels.
-        for label in labels_of(self._dataset[dim].variable):
+        for label in plain_labels(self._dataset[dim].variable):
             keys[escape(str(label), keys, directory=directory)] = None
         return list(keys)
 

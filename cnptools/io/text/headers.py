@@ -42,8 +42,7 @@ class Layout(NamedTuple):
             last = records.rows[-1]
             raise InvalidValueError(
                 f"{records.source} has no rows of numbers. Line {last.line} has "
-                f"{last.shown}. If that is "
-                "a row of data, pass its `delimiter`."
+                f"{last.shown}. If that is a row of data, pass its `delimiter`."
             )
         # The upper half may be details of the export, such as "Run,17".
         sample = sample[: max(len(sample) // 2, 3)]
@@ -338,17 +337,17 @@ class HeaderSearch:
             return False
         if not cells[0] or (self.is_matrix and is_word(cells[0])):
             return True
-        return _counts(cells) and len(cells) >= (2 if self.is_matrix else 3)
+        return _count_from_zero(cells) and len(cells) >= (2 if self.is_matrix else 3)
 
     def _hints_at_labels(self, first: Row, start: int) -> bool:
         """Whether a row of numbers may be a header, although data often look the same."""
         label, *others = cells = first.cells[: first.reach]
         below = [row.cells[0] for row in self.records.rows[start + 1 :]]
         if not below or not is_word(label):
-            return bool(below) and _counts(cells)
+            return bool(below) and _count_from_zero(cells)
         if any(are_alike(label, other) for other in below):
             return False
-        return _counts(others) or is_odd_label(label, below)
+        return _count_from_zero(others) or is_odd_label(label, below)
 
     def _doubt(self, row: Row, problem: str, remedy: str) -> InvalidValueError:
         return InvalidValueError(
@@ -357,7 +356,7 @@ class HeaderSearch:
         )
 
 
-def _counts(cells: Sequence[str]) -> bool:
+def _count_from_zero(cells: Sequence[str]) -> bool:
     """Whether cells are 0, 1, 2 and so on, as pandas names columns by default."""
     return bool(cells) and all(cell == str(i) for i, cell in enumerate(cells))
 
