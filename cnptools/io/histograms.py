@@ -26,6 +26,10 @@ def from_hist(
         name: The variable's name. Stored variances add ``<name>_variance``.
         flow: Keep under- and overflow as bins with an infinite outer edge. Otherwise
             their content is recorded in the variable's ``attrs["flow_left_out"]``.
+
+    Returns:
+        The contents in float64. A profile's means come with ``<name>_entries``. Unnamed
+        axes are ``x``, ``y`` and ``z``.
     """
     if not is_histogram(histogram):
         raise InvalidTypeError(

@@ -45,6 +45,10 @@ def to_hist(array: xr.DataArray, variance: ArrayLike | None = None) -> hist.Hist
         array: The contents.
         variance: Their variances, which give the histogram weight storage. A DataArray
             is matched by label, and a plain array by position.
+
+    Returns:
+        A ``hist.Hist`` with a copy of the contents, whose axes are named after the
+        dimensions.
     """
     if not isinstance(array, xr.DataArray):
         raise InvalidTypeError(

@@ -64,6 +64,9 @@ def read_events(
         executor: A ``concurrent.futures.Executor`` or a Dask ``Client``, as for toys.
         workers: Without an executor, the most cores to use.
         progress: Whether to show a bar. By default only terminals and notebooks get one.
+
+    Returns:
+        The sums of weights in float64, along the placeholders, ``by`` and ``bins``.
     """
     if not (isinstance(tree, str | None) and isinstance(name, str) and name):
         raise InvalidTypeError(

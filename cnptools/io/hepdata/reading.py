@@ -29,8 +29,8 @@ def read_hepdata(
     """Read one HEPData table.
 
     Args:
-        path: The table's YAML file, or a submission. Each ``{placeholder}`` in it
-            becomes a dimension.
+        path: The table's YAML file, or a submission. Each ``{placeholder}`` in a
+            file's path becomes a dimension, as in ``"{year}/submission.yaml"``.
         variables: For each name, a dependent variable's header or its position from 0.
             By default all are read, under their headers.
         table: The table's name or data file, if the submission has several.
@@ -63,12 +63,16 @@ def read_hepdata(
 def read_submission(
     path: PathLike, *, encoding: str | None = None
 ) -> Mapping[str, xr.Dataset]:
-    """The tables of a HEPData submission by name. Each is read when it is asked for.
+    """Open a HEPData submission.
 
     Args:
         path: A folder, its ``submission.yaml``, a zip or tar archive, or a single YAML
             file that holds the tables too.
         encoding: That of files that are not UTF-8 and have no byte-order mark.
+
+    Returns:
+        The tables by name. Each is read when it is asked for, as ``read_hepdata`` reads
+        it by default.
     """
     return _Submission(Index(as_path(path), encoding))
 

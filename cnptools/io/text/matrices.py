@@ -49,7 +49,8 @@ def read_matrix(
     Args:
         path: The file. Each ``{placeholder}`` in it becomes a dimension.
         axes: The names of the rows and the columns. One name, such as "energy", gives
-            `energy` and `energy_2` for a square, and a vector for one row or column.
+            ``energy`` and ``energy_2`` for a square, and a vector for one row or
+            column.
         missing: ``"mask"`` fills absent combinations of labels with NaN.
         header: Whether the first row holds labels. ``"both"`` says that the first
             column does too, and ``"columns"`` that it does not.

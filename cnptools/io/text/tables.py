@@ -57,10 +57,10 @@ def read_table(
         path: The file. Each ``{placeholder}`` in it becomes a dimension.
         variables: The column of each variable: its header, which may hold
             placeholders, or its position from 0. By default every column that is not
-            in `index` is read, and those of text become coordinates.
+            in ``index`` is read, and those of text become coordinates.
         index: For each dimension, the column of its labels or the two columns of its
             edges, as in ``{"detector": "AD", "energy": ("low", "high")}``. One column
-            alone makes a dimension of its own name. By default the dimension is `row`.
+            alone makes a dimension of its own name. By default the dimension is ``row``.
         missing: ``"mask"`` fills absent combinations of labels with NaN.
         header: Whether the columns have a row of names.
         skip: The number of lines to pass over at the top.
