@@ -1,7 +1,8 @@
 """Filling as a job, whose items are the entries of all trees, end to end."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,22 +35,29 @@ class Input(NamedTuple):
     weight: float
 
 
-def survey(files: Files, key: str | None, booking: Booking) -> list[Input]:
-    """Open every file, so that a mistake shows before the work begins."""
+def survey(
+    files: Files, key: str | None, booking: Booking, shelf: Shelf
+) -> list[Input]:
+    """Open every file, so that a mistake shows before the work begins.
+
+    The first tree stays open on the shelf, for the first task.
+    """
     inputs: list[Input] = []
     used: set[str] = set()
     for location, known in files.found:
-        with open_root(location) as file:
+        # A worker may have another working directory.
+        whole = location if isinstance(location, str) else location.absolute()
+        with ExitStack() as opened:
+            file = opened.enter_context(open_root(location))
             for own_key, labels in _matching_trees(file, key, known):
                 tree = open_tree(file, own_key)
                 if not inputs:
                     used = _branches_used(booking, tree)
+                    shelf.keep(whole, own_key, tree, opened)
                 with reporting_damage(tree.source):
                     for name in used:
                         tree.full_name(name)
                     edges = tree.chunk_edges(used)
-                # A worker may have another working directory.
-                whole = location if isinstance(location, str) else location.absolute()
                 inputs.append(Input(whole, own_key, labels, edges, tree.weight))
     return inputs
 
@@ -92,14 +100,14 @@ class Filling:
     inputs: Sequence[Input]
     starts: Indices  # The first item of each chunk, and then the number of items.
     owners: Indices  # The input of each chunk.
-    shelf: Shelf = field(default_factory=Shelf)
+    shelf: Shelf
 
     @classmethod
-    def of(cls, booking: Booking, inputs: Sequence[Input]) -> "Filling":
+    def of(cls, booking: Booking, inputs: Sequence[Input], shelf: Shelf) -> "Filling":
         sizes = [np.diff(each.edges) for each in inputs]
         starts = np.append(0, np.cumsum(np.concatenate(sizes)))
         owners = np.repeat(np.arange(len(inputs)), [len(each) for each in sizes])
-        return cls(booking, inputs, starts, owners)
+        return cls(booking, inputs, starts, owners, shelf)
 
     def edge(self, item: int) -> int:
         return int(self.starts[np.searchsorted(self.starts, item)])

@@ -12,6 +12,7 @@ from cnptools.io.assembly import wants_mask
 from cnptools.io.events.booking import book
 from cnptools.io.events.chunks import Expression
 from cnptools.io.events.job import Filling, survey
+from cnptools.io.events.shelf import Shelf
 from cnptools.io.events.spectra import spectra_of
 from cnptools.io.events.totals import Totals
 from cnptools.io.root.opening import Files, Paths
@@ -84,12 +85,13 @@ def read_events(
         true=true,
     )
     files = Files.matching(path)
-    filling = Filling.of(booking, survey(files, tree, booking))
-    totals = Totals(filling)
-    run = Run(
-        filling, noun="event", executor=executor, workers=workers, progress=progress
-    )
-    with closing(filling.shelf), closing(run):
-        run.feed([(0, int(filling.starts[-1]))], totals.add)
+    with closing(Shelf()) as shelf:
+        filling = Filling.of(booking, survey(files, tree, booking, shelf), shelf)
+        totals = Totals(filling)
+        run = Run(
+            filling, noun="event", executor=executor, workers=workers, progress=progress
+        )
+        with closing(run):
+            run.feed([(0, int(filling.starts[-1]))], totals.add)
     source = f"{'the tree' if tree is None else repr(tree)} in {files.description}"
     return spectra_of(filling, totals, name, source, flow=flow, mask=mask)

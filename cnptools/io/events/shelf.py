@@ -37,8 +37,14 @@ class Shelf:
                 opened.close()
                 tree = open_tree(opened.enter_context(open_root(location)), key)
             yield tree
-            with self._lock:
-                self._idle.append((wanted, tree, opened.pop_all()))
+            self.keep(location, key, tree, opened)
+
+    def keep(
+        self, location: Path | str, key: str, tree: Tree, opened: ExitStack
+    ) -> None:
+        """Take over an open tree, and the closing of its file."""
+        with self._lock:
+            self._idle.append(((location, key), tree, opened.pop_all()))
 
     def close(self) -> None:
         with self._lock:
