@@ -134,10 +134,16 @@ def check_tree(path, key, expected):
         return ds.counts.sum() / (0.5 if path.name == "tree_weight.root" else 1)
 
     assert total() == expected["entries"]
+    alike = {}
     for name, branch in expected["branches"].items():
-        everything = {"bins": {"x": [-np.inf, np.inf]}, "define": {"x": name}}
-        assert total(**everything) == branch["count"]
         assert_close(total(weight=name), branch["sum"], rtol=1e-9)
+        alike.setdefault((branch["count"], branch["jagged"]), []).append(name)
+    # Opening a tree is slow. Branches are filled together only if their lengths agree.
+    for (count, _), names in alike.items():
+        for first in range(0, len(names), 6):
+            define = dict(zip("uvwxyz", names[first:], strict=False))
+            bins = {dim: [-np.inf, np.inf] for dim in define}
+            assert total(bins=bins, define=define) == count
 
 
 CHECKS = {

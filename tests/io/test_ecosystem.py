@@ -32,8 +32,7 @@ def test_xarray_opens_root_files(tmp_path):
     )
 
 
-@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
-def test_what_is_read_and_fitted_survives_netcdf(write, tmp_path, engine):
+def test_what_is_read_and_fitted_survives_netcdf(write, tmp_path):
     objects = {
         "flow": th1([1, 2], sumw2=[3, np.nan], flow=(1, 2), fBinStatErrOpt=1),
         "words": labelled({"θ": 1, "01": 2}),
@@ -49,10 +48,10 @@ def test_what_is_read_and_fitted_survives_netcdf(write, tmp_path, engine):
         *(result.values, result.at_bound, result.covariance().to_dataset()),
         cnp.fit_toys(analysis, 2, seed=2**100),
     ):
-        dataset.to_netcdf(tmp_path / "file.nc", engine=engine)
-        xr.testing.assert_identical(
-            xr.load_dataset(tmp_path / "file.nc", engine=engine), dataset
-        )
+        for engine in ("scipy", "h5netcdf"):
+            copy = tmp_path / f"{engine}.nc"
+            dataset.to_netcdf(copy, engine=engine)
+            xr.testing.assert_identical(xr.load_dataset(copy, engine=engine), dataset)
 
 
 def test_directories_become_the_groups_of_a_tree(write, tmp_path):
