@@ -234,12 +234,13 @@ def test_a_latin_1_title_can_be_encoded(outside_data):
     assert ds.h.title.encode().decode() == ds.h.title
 
 
-def test_a_matrix_shares_the_bins_of_the_histograms(cern_root, tmp_path):
-    path = tmp_path / "file.root"
-    with cern_root.TFile(str(path), "RECREATE") as file:
-        file.WriteObject(cern_root.TH1D("h", "", 2, 0.0, 1.0), "h")
-        file.WriteObject(cern_root.TMatrixD(2, 2, np.array([1.0, 2, 3, 4])), "cov")
-        file.WriteObject(cern_root.TMatrixDSym(3), "large")
+def test_a_matrix_shares_the_bins_of_the_histograms(cern_root, write_with_root):
+    objects = {
+        "h": cern_root.TH1D("h", "", 2, 0.0, 1.0),
+        "cov": cern_root.TMatrixD(2, 2, np.array([1.0, 2, 3, 4])),
+        "large": cern_root.TMatrixDSym(3),
+    }
+    path = write_with_root(objects)
     ds = cnp.read_root(path, {"cov": "cov", "h": "h"}, axes="energy")
     assert ds.cov.sel(energy=0.25, energy_2=0.75) == 2
     assert cnp.rebin(ds, energy=[0, 1]).cov.values.tolist() == [[10]]
