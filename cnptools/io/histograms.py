@@ -26,12 +26,18 @@ def from_hist(
         name: The variable's name. Stored variances add ``<name>_variance``.
         flow: Keep under- and overflow as bins with an infinite outer edge. Otherwise
             their content is recorded in the variable's ``attrs["flow_left_out"]``.
+
+    Returns:
+        The contents in float64. A profile's means come with ``<name>_entries``. Unnamed
+        axes are ``x``, ``y`` and ``z``.
     """
     if not is_histogram(histogram):
         raise InvalidTypeError(
             "Expected a hist.Hist, or a histogram of boost-histogram, uproot or PyROOT, "
             f"not {type(histogram).__name__}. ROOT files are read with read_root."
         )
+    if not (isinstance(name, str) and name):
+        raise InvalidTypeError(f"`name` must be the variable's name, not {name!r}.")
     # What ROOT's classes offer as a histogram is wrong for some labels and variances.
     if _is_pyroot(histogram):
         grid = _through_file(histogram, flow)

@@ -13,11 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.spectra.axes import (
-    Floats,
-    same_bins,
-    variance_name,
-)
+from cnptools.spectra.axes import Floats, same_bins, variance_name
 from cnptools.spectra.grids import (
     ENTRIES,
     KIND,
@@ -27,8 +23,9 @@ from cnptools.spectra.grids import (
     Histogram,
     check_variances,
     default_name,
+    present_bins,
 )
-from cnptools.spectra.labels import spread_over
+from cnptools.spectra.labels import as_floats, spread_over
 from cnptools.spectra.layout import Placement, place, spread
 
 # hist's categories are integers or strings. An axis's metadata says, under this name,
@@ -48,6 +45,10 @@ def to_hist(array: xr.DataArray, variance: ArrayLike | None = None) -> hist.Hist
         array: The contents.
         variance: Their variances, which give the histogram weight storage. A DataArray
             is matched by label, and a plain array by position.
+
+    Returns:
+        A ``hist.Hist`` with a copy of the contents, whose axes are named after the
+        dimensions.
     """
     if not isinstance(array, xr.DataArray):
         raise InvalidTypeError(
@@ -60,10 +61,10 @@ def to_hist(array: xr.DataArray, variance: ArrayLike | None = None) -> hist.Hist
             f"{owner} repeats a dimension: {array.dims}. The second side of a matrix "
             "over 'energy' is 'energy_2'."
         )
-    values = _numbers(array.values, owner)
+    values = as_floats(array, owner).values
     placements = [_place(array, dim) for dim in array.dims]
     axes = [_hist_axis(placement.axis) for placement in placements]
-    present = _present_bins([_flow_of(axis) for axis in axes])
+    present = present_bins([_flow_of(axis) for axis in axes])
     storage = hist.storage.Double() if variance is None else hist.storage.Weight()
     name = None if array.name is None else str(array.name)
     histogram: hist.Hist[Any] = hist.Hist(*axes, storage=storage, name=name)
@@ -137,7 +138,7 @@ def unpack(histogram: Any) -> Histogram:
     flow = is_boost or _offers_flow(histogram)
     taken = {getattr(axis, "name", "") for axis in histogram.axes}
     axes = tuple(_own_axis(a, n, taken, flow) for n, a in enumerate(histogram.axes))
-    present = _present_bins([axis.has_flow for axis in axes])
+    present = present_bins([axis.has_flow for axis in axes])
 
     def padded(contents: Any) -> Floats:
         full = np.zeros([axis.size + 2 for axis in axes])
@@ -146,7 +147,7 @@ def unpack(histogram: Any) -> Histogram:
                 f"The histogram's contents have the shape {np.shape(contents)}, and its "
                 f"bins {full[present].shape}. Give one with a number in each bin."
             )
-        full[present] = _numbers(contents, "The histogram")
+        full[present] = as_floats(contents, "the contents of the histogram").values
         return full
 
     options = {"flow": True} if flow else {}
@@ -182,13 +183,6 @@ def _offers_flow(histogram: Any) -> bool:
     return bool(shape == tuple(len(axis) + 2 for axis in histogram.axes))
 
 
-def _numbers(values: ArrayLike, owner: str) -> Floats:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise InvalidTypeError(f"{owner} must hold real numbers, not {array.dtype}.")
-    return array.astype(np.float64)
-
-
 def _place(array: xr.DataArray, dim: Hashable) -> Placement:
     placement = place(array, dim, array.sizes[dim])
     if placement.axis.is_bare and dim in array.coords:
@@ -197,11 +191,6 @@ def _place(array: xr.DataArray, dim: Hashable) -> Placement:
             f"have: {array[dim].values}. Select each bin once."
         )
     return placement
-
-
-def _present_bins(flows: list[tuple[bool, bool]]) -> tuple[slice, ...]:
-    """The part of a fully padded array for which axes with such flow have bins."""
-    return tuple(slice(1 - under, None if over else -1) for under, over in flows)
 
 
 def _hist_axis(axis: Axis) -> Any:
@@ -217,7 +206,7 @@ def _hist_axis(axis: Axis) -> Any:
         return hist.axis.IntCategory(axis.labels, overflow=False, **names)
     if len({type(label) for label in axis.labels}) == 1:
         dtype = np.asarray(axis.labels[0]).dtype
-        if dtype.kind in "bifM":
+        if dtype.kind in "bifmM":
             names["metadata"] = {_LABEL_TYPE: dtype.name}
     return hist.axis.StrCategory(map(str, axis.labels), overflow=False, **names)
 
@@ -272,6 +261,9 @@ def _typed_labels(labels: list[Any], label_type: str | None) -> tuple[Any, ...]:
         return tuple(labels)
     if label_type == "bool":
         return tuple(label == "True" for label in labels)
+    if label_type.startswith("timedelta"):
+        # NumPy writes "5 seconds", but reads only the number.
+        labels = [label.partition(" ")[0] for label in labels]
     return tuple(np.array(labels).astype(label_type))
 
 
@@ -283,7 +275,7 @@ def _matched_variances(array: xr.DataArray, variance: ArrayLike) -> Floats:
                 f"{array.dims}. They must be the same."
             )
         variance = spread_over(variance, array, ("the variances", "the array"))
-    variances = _numbers(variance, "The variances")
+    variances = as_floats(variance, "`variance`").values
     if variances.shape != array.shape:
         raise InvalidValueError(
             f"The variances have the shape {variances.shape}, and the array has "

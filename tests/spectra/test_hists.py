@@ -1,6 +1,7 @@
 import boost_histogram as bh
 import hist
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -41,6 +42,7 @@ def test_flow_that_is_left_out_is_recorded():
         [0.3, 1e-9, -2.0],
         [True, False],
         np.array(["2021-03-01", "2020-01-01"], "datetime64[ns]"),
+        np.array([90, -5], "timedelta64[s]"),
     ],
 )
 def test_arrays_of_the_user_survive_a_round_trip(labels):
@@ -72,6 +74,12 @@ def test_variances_are_matched_by_label():
         np.testing.assert_array_equal(
             cnp.to_hist(array, variance).variances(), 2 * array
         )
+
+
+def test_a_masked_variance_is_not_known():
+    variance = np.ma.array([1.0, 99.0], mask=[False, True])
+    histogram = cnp.to_hist(xr.DataArray([1, 2]), variance)
+    np.testing.assert_array_equal(histogram.variances(), [1, np.nan])
 
 
 def test_no_negative_variance_is_invented():
@@ -115,6 +123,7 @@ def test_unnamed_axes_integer_storage_and_unknown_categories():
         (spectra(), spectra().assign_coords(detector=[7, 3, 12]), "'detector' differ"),
         (spectra(), spectra((0, 1, 3, 4, 8)), r"'energy'.*different bins"),
         (spectra().isel(detector=[0, 0]), None, "duplicate labels"),
+        (spectra()[:, 0], pd.Series({3: 1, 7: 2, 11: 3}), "labels would be lost"),
         (spectra() * 1j, None, "real numbers"),
     ],
 )
@@ -135,3 +144,8 @@ def test_bad_arrays_are_refused(array, variance, message):
 def test_bad_histograms_are_refused(histogram, message):
     with pytest.raises(cnp.CnpError, match=message):
         cnp.from_hist(histogram)
+
+
+def test_flow_by_position_does_not_pass_for_a_name():
+    with pytest.raises(cnp.CnpError, match="`name` must be"):
+        cnp.from_hist(cnp.to_hist(spectra()), True)
