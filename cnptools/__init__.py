@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from cnptools.inference.profiles.intervals import Interval, interval
     from cnptools.inference.profiles.scans import contours, scan
     from cnptools.inference.result import FitResult
+    from cnptools.inference.summaries import summarise
     from cnptools.inference.toys.data import asimov, draw_toys
     from cnptools.inference.toys.fitting import fit_stack, fit_toys
     from cnptools.inference.trials.belts import FeldmanCousins
@@ -114,6 +115,7 @@ __all__ = [
     "scan",
     "smear",
     "spline",
+    "summarise",
     "systematics",
     "to_hist",
     "toy_intervals",
@@ -179,6 +181,7 @@ _MODULES = {
     "scan": "inference.profiles.scans",
     "smear": "model.systematics.response",
     "spline": "model.systematics.variations",
+    "summarise": "inference.summaries",
     "systematics": "inference.effects.systematics",
     "to_hist": "spectra.hists",
     "toy_intervals": "inference.trials.toy_intervals",

@@ -16,7 +16,7 @@ from cnptools.tables import Displayed, Summary
 _FORMAT, _VERSION = "cnptools.provenance", 1
 _PACKAGES = ("cnptools", "numpy", "scipy", "xarray", "numba", "uproot", "awkward")
 # A checksum takes a second or two for each gigabyte.
-_LARGEST_SUMMED = 2**28
+_MOST_SUMMED = 2**30
 _FIELDS = ("path", "bytes", "modified", "sha256")
 
 
@@ -24,7 +24,7 @@ class Provenance(Displayed):
     """A record for `write_root` and `write_report`, of the moment at which it is made.
 
     It holds the versions of Python and the main packages, and each input's size, time of
-    change and, up to 256 MB, SHA-256.
+    change and SHA-256. Beyond 1 GB in all, the largest files get no checksum.
 
     Args:
         inputs: The files or URLs that the result was made from, the script among them.
@@ -43,7 +43,7 @@ class Provenance(Displayed):
         self._record: dict[str, Any] = {
             "made": _time(datetime.now(UTC)),
             "versions": versions | {"Python": platform.python_version()},
-            "inputs": [_fingerprint(each) for each in _several(inputs, "inputs")],
+            "inputs": _fingerprints(_several(inputs, "inputs")),
             "notes": list(map(str, _several(notes, "notes"))),
             "warnings": list(map(str, _several(warnings, "warnings"))),
         }
@@ -71,7 +71,9 @@ class Provenance(Displayed):
         restored = object.__new__(cls)
         try:
             restored._record = record = json.loads(text)
-            is_known = record.pop("format") == _FORMAT and record.pop("version") <= _VERSION
+            is_known = (
+                record.pop("format") == _FORMAT and record.pop("version") <= _VERSION
+            )
             if is_known:
                 restored._summary().text()
                 restored._warnings()
@@ -91,7 +93,9 @@ class Provenance(Displayed):
 
     def _summary(self) -> Summary:
         record = self._record
-        inputs = [tuple(str(each.get(k, "")) for k in _FIELDS) for each in record["inputs"]]
+        inputs = [
+            tuple(str(each.get(k, "")) for k in _FIELDS) for each in record["inputs"]
+        ]
         tables = [[("input file", *_FIELDS[1:]), *inputs]] if inputs else []
         tables.append([("software", "version"), *record["versions"].items()])
         return Summary([f"Recorded at {record['made']}", *record["notes"]], tables)
@@ -117,16 +121,21 @@ def _time(moment: datetime) -> str:
     return moment.strftime("%Y-%m-%d %H:%M:%S UTC")
 
 
-def _fingerprint(path: PathLike) -> dict[str, Any]:
-    if is_url(path):
-        return {"path": str(path)}
-    with open_binary(as_path(path)) as stream:
-        status = os.fstat(stream.fileno())
-        found = {
-            "path": os.fspath(path),
-            "bytes": status.st_size,
-            "modified": _time(datetime.fromtimestamp(status.st_mtime, UTC)),
-        }
-        if status.st_size <= _LARGEST_SUMMED:
-            found["sha256"] = hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
+def _fingerprints(paths: list[PathLike]) -> list[dict[str, Any]]:
+    found: list[dict[str, Any]] = []
+    for path in paths:
+        if is_url(path):
+            found.append({"path": path})
+            continue
+        with open_binary(as_path(path)) as stream:
+            status = os.fstat(stream.fileno())
+        changed = _time(datetime.fromtimestamp(status.st_mtime, UTC))
+        found.append(
+            {"path": os.fspath(path), "bytes": status.st_size, "modified": changed}
+        )
+    total = 0
+    for each in sorted((f for f in found if "bytes" in f), key=lambda f: f["bytes"]):
+        if (total := total + each["bytes"]) <= _MOST_SUMMED:
+            with as_path(each["path"]).open("rb") as stream:
+                each["sha256"] = hashlib.file_digest(stream, "sha256").hexdigest()
     return found

@@ -1,68 +1,55 @@
-"""The arguments of each command. Nothing heavy is imported until one of them runs."""
+"""Run a command, and turn what goes wrong into a message and an exit status."""
 
-import argparse
 import io
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
-from pathlib import Path
+from concurrent.futures import BrokenExecutor
+from importlib import import_module
 
+from cnptools.cli.output import tell
+from cnptools.cli.parser import parser
+from cnptools.cli.script import explain
 from cnptools.errors import CnpError
 
-_BAD_INPUT = 2
-_INTERRUPTED = 130
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="cnptools", description="Fit binned counts with any chi-square."
-    )
-    parser.add_argument("--version", action="version", version=version("cnptools"))
-    commands = parser.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser(
-        "fit",
-        help="fit the analysis that a Python file defines",
-        description="Run a Python file, and fit the cnp.Analysis that it calls `analysis`.",
-        epilog="Exit status: 0 for a valid fit, 1 for one that is not, 2 for bad input.",
-    )
-    fit.add_argument(
-        "analysis", type=Path, metavar="ANALYSIS.py", help="the file to run"
-    )
-    fit.add_argument(
-        "--statistic", metavar="S", help="another statistic, such as poisson or pearson"
-    )
-    fit.add_argument(
-        "-o", "--output", type=Path, metavar="OUT.root", help="write the result here"
-    )
-    fit.add_argument(
-        "--overwrite", action="store_true", help="replace an existing file"
-    )
-    fit.add_argument(
-        "--json", action="store_true", help="print one JSON object instead"
-    )
-    return parser
+_BAD_INPUT, _OTHER_ERROR, _INTERRUPTED = 2, 3, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A batch job's locale may have no Greek letters.
         sys.stdout.reconfigure(errors="backslashreplace")
-    from cnptools.cli.fit import run
-    from cnptools.cli.script import explain, report
+    given = list(sys.argv[1:] if arguments is None else arguments)
+    options = parser().parse_args(given)
+    options.arguments, options.warnings = given, []
 
+    def show_warning(message: object, *_: object) -> None:
+        options.warnings.append(str(message))
+        tell(f"warning: {message}")
+
+    # The user's file may change the folder.
+    script = options.analysis.resolve() if "analysis" in options else None
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: report("warning", str(message))
+        warnings.showwarning = show_warning  # type: ignore[assignment]
         try:
-            return run(options)
-        except KeyboardInterrupt:
-            report("error", "Interrupted.")
+            command = import_module(f"cnptools.cli.commands.{options.command}")
+            return int(command.run(options))
+        except KeyboardInterrupt as error:
+            tell(_with_notes("error: Interrupted.", error))
             return _INTERRUPTED
         except Exception as error:
-            explanation = explain(error, options.analysis)
-            if explanation is None and not isinstance(error, CnpError):
-                raise
-            report("error", explanation or str(error))
-            return _BAD_INPUT
+            explanation = script and explain(error, script)
+            if explanation or isinstance(error, CnpError):
+                tell(_with_notes(f"error: {explanation or error}", error))
+                return _BAD_INPUT
+            if isinstance(error, MemoryError | BrokenExecutor):
+                tell(_with_notes(f"error: {type(error).__name__}: {error}", error))
+            else:
+                traceback.print_exc()
+            return _OTHER_ERROR
+
+
+def _with_notes(text: str, error: BaseException) -> str:
+    return "\n".join([text, *getattr(error, "__notes__", ())])

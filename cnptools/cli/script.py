@@ -4,19 +4,21 @@ import os
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
+from types import ModuleType
 
 import cnptools as cnp
 from cnptools.errors import InvalidValueError, MissingFileError
-from cnptools.tables import printable
 
 
 def load_analysis(path: Path) -> "cnp.Analysis":
     """Run a file as Python would, but not as `__main__`, and return its `analysis`."""
     if not path.is_file():
         raise MissingFileError(f"There is no file {path}.")
+    if path.suffix == ".ipynb":
+        raise InvalidValueError(
+            f"{path} is a notebook. Export it as a Python file first."
+        )
     if path.suffix == ".root":
         raise InvalidValueError(
             f"{path} is a ROOT file. Give a Python file that reads it and defines `analysis`."
@@ -36,15 +38,37 @@ def load_analysis(path: Path) -> "cnp.Analysis":
     return analysis
 
 
+def is_beside(module: str, file: str, script: Path) -> bool:
+    """Whether a module is the user's own: one that came from the folder of their script."""
+    top = script.parent / module.partition(".")[0]
+    is_there = file == f"{top}.py" or file.startswith(f"{top}{os.sep}")
+    return is_there and top.name not in ("cnptools", "__main__")
+
+
+def modules_beside(script: Path) -> list[ModuleType]:
+    found = []
+    for name, module in list(sys.modules.items()):
+        # An attribute that is not in __dict__ might make a lazy module import itself.
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(file, str) and is_beside(name, file, script):
+            found.append(module)
+    return found
+
+
 def explain(error: Exception, path: Path) -> str | None:
     """An error with the lines of the user's files that led to it, or None if none did."""
     if isinstance(error, SyntaxError):
         return "\n" + "".join(traceback.format_exception_only(error)).rstrip()
-    beside = str(path.resolve().parent)
+    own = {str(path), *(each.__file__ for each in modules_beside(path))}
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if str(Path(frame.filename).parent) == beside and Path(frame.filename).is_file()
+        # A module that failed as it was imported is no longer among the modules.
+        if frame.filename in own
+        or (
+            Path(frame.filename).parent == path.parent
+            and Path(frame.filename).is_file()
+        )
     ]
     if not frames:
         return None
@@ -54,22 +78,3 @@ def explain(error: Exception, path: Path) -> str | None:
         for frame in frames[-3:]
     ]
     return "\n".join([f"{kind}{error}", *lines])
-
-
-def report(kind: str, text: str) -> None:
-    """Print a warning or an error, with any control character in it spelled out."""
-    print("cnptools:", f"{kind}:", printable(text, keep="\n"), file=sys.stderr)
-
-
-@contextmanager
-def stdout_to_stderr() -> Iterator[None]:
-    """Keep standard output free, also of what compiled code and child processes print."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)

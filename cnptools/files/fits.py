@@ -1,5 +1,6 @@
 """What a file holds of a fit."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,20 @@ from cnptools.inference.covariance import StoredCovariance
 from cnptools.inference.diagnosing import Deferred
 from cnptools.inference.diagnostics import Diagnostics
 from cnptools.inference.result import FitResult, ResultParts
-from cnptools.io.root.stored import read_dataset, read_text
+from cnptools.io.root.record import RECORD_KEY
+from cnptools.io.root.stored import list_keys, read_dataset, read_text
 from cnptools.io.root.writing import WithSlices
 from cnptools.spectra.axes import variance_name
 
 FIT = "cnptools.fit"
-_DIAGNOSTICS, _REMARKS = "diagnostics", "remarks"
+_DIAGNOSTICS, _REMARKS = "diagnostics", "diagnostics/remarks"
+_NO_REMARKS: Mapping[Any, Any] = {
+    "counts": (),
+    "notes": (
+        "The file holds no error bars, error band, residuals, pulls or goodness of fit.",
+    ),
+    "origins": (),
+}
 _DATASETS = ("band", "scatter", "data", "pulls", "goodness", "correlated")
 _VERDICT = ("chi2", "ndf", "valid", "message")
 
@@ -28,7 +37,7 @@ def fit_objects(result: FitResult) -> dict[str, Any]:
         "at_bound": result.at_bound,
         "covariance": result.covariance(),
         "fit": xr.Dataset({name: getattr(result, name) for name in _VERDICT}),
-        _DIAGNOSTICS: _diagnostic_objects(result._parts),
+        **_diagnostic_objects(result._parts),
         "summary": repr(result),
         "description": result.describe(),
     }
@@ -37,7 +46,7 @@ def fit_objects(result: FitResult) -> dict[str, Any]:
 def _diagnostic_objects(parts: ResultParts) -> dict[str, xr.Dataset]:
     found = parts.diagnostics.value
     remarks = {"counts": found.counts, "notes": found.notes, "origins": parts.origins}
-    datasets = {name: getattr(found, name) for name in _DATASETS}
+    datasets = {f"{_DIAGNOSTICS}/{name}": getattr(found, name) for name in _DATASETS}
     return datasets | {_REMARKS: xr.Dataset(attrs=remarks)}
 
 
@@ -52,11 +61,12 @@ def read_fit(path: PathLike, folder: str) -> FitResult:
         verdict[key] if verdict[key].ndim else verdict[key].item() for key in _VERDICT
     )
     covariance = dataset("covariance")["covariance"]
-    remarks = dataset(f"{_DIAGNOSTICS}/{_REMARKS}").attrs
+    remarks, datasets = _NO_REMARKS, {}
+    if f"{folder}{_REMARKS}/{RECORD_KEY}" in list_keys(path):
+        remarks = dataset(_REMARKS).attrs
+        datasets = {name: dataset(f"{_DIAGNOSTICS}/{name}") for name in _DATASETS}
     diagnostics = Diagnostics(
-        **{name: dataset(f"{_DIAGNOSTICS}/{name}") for name in _DATASETS},
-        counts=remarks["counts"],
-        notes=remarks["notes"],
+        **datasets, counts=remarks["counts"], notes=remarks["notes"]
     )
     return FitResult(
         ResultParts(

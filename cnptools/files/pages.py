@@ -10,9 +10,9 @@ import xarray as xr
 from cnptools.disk.atomic import atomic_write, check_writable
 from cnptools.disk.paths import PathLike
 from cnptools.errors import InvalidValueError
-from cnptools.files.results import folders_with, read_result
+from cnptools.files.results import read_result
 from cnptools.inference.toys.results import is_toys
-from cnptools.io.root.record import PROVENANCE_KEY, RECORD_KEY, RESULT_KEY
+from cnptools.io.root.record import PROVENANCE_KEY, RECORD_KEY, RESULT_KEY, folders_with
 from cnptools.io.root.stored import list_keys, read_dataset, read_text
 from cnptools.plot.report.page import Chapter, page
 from cnptools.provenance import Provenance, checked_provenance
@@ -56,7 +56,9 @@ def write_report(
 def _given(title: str, content: Any, provenance: Provenance) -> Iterator[Chapter]:
     if isinstance(content, Mapping) and not isinstance(content, xr.Dataset):
         for name, item in content.items():
-            yield from _given(f"{title}/{name}" if title else str(name), item, provenance)
+            yield from _given(
+                f"{title}/{name}" if title else str(name), item, provenance
+            )
     else:
         yield Chapter(title, content, provenance)
 
@@ -67,9 +69,13 @@ def _stored(path: PathLike, given: Provenance | None) -> Iterator[Chapter]:
     for name, folder in (folders_with(keys, RECORD_KEY) | results).items():
         if name in results:
             content = read_result(path, name)
-        elif f"{folder}status" not in keys or not is_toys(content := read_dataset(path, name)):
+        elif f"{folder}status" not in keys or not is_toys(
+            content := read_dataset(path, name)
+        ):
             continue
         own = None
         if folder + PROVENANCE_KEY in keys:
-            own = Provenance._from_json(read_text(path, folder + PROVENANCE_KEY), str(path))
+            own = Provenance._from_json(
+                read_text(path, folder + PROVENANCE_KEY), str(path)
+            )
         yield Chapter(name, content, given or own)

@@ -1,7 +1,7 @@
 """Writing and restoring any result, by the marker that names its format."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -25,7 +25,7 @@ from cnptools.files.reports import (
 from cnptools.inference.profiles.scans import SCAN, is_scan
 from cnptools.inference.reports import Report
 from cnptools.inference.result import FitResult
-from cnptools.io.root.record import PROVENANCE_KEY, RESULT_KEY
+from cnptools.io.root.record import PROVENANCE_KEY, RESULT_KEY, folders_with
 from cnptools.io.root.stored import list_keys, read_text
 from cnptools.io.root.writing import Beside, write_objects
 from cnptools.provenance import Provenance, checked_provenance
@@ -106,13 +106,6 @@ def read_result(path: PathLike, name: str | None = None) -> Any:
         if isinstance(error, CnpError):
             raise
         raise InvalidValueError(f"The result in {path} is damaged: {error}") from None
-
-
-def folders_with(keys: Iterable[str], marker: str) -> dict[str, str]:
-    """By name, the directories that hold some key, with a slash unless it is the top."""
-    marked = (key for key in keys if key.rpartition("/")[2] == marker)
-    folders = (key.removesuffix(marker) for key in marked)
-    return {folder.rstrip("/"): folder for folder in folders}
 
 
 def _find(path: PathLike, name: str | None) -> str:

@@ -193,7 +193,7 @@ def _by_channel(
 def _is_affordable(best: BestFit) -> bool:
     problem = best.problem
     bins = sum(each.bins.size for each in problem.comparisons)
-    columns = np.count_nonzero(best.errors > 0)
+    columns = int(np.count_nonzero(best.errors > 0))
     if problem.covariance_terms is not None:
         columns += sum(each.used.size for each in problem.comparisons)
     return problem.slices.count <= _MOST_FITS and bins * columns <= _MOST_WORK

@@ -9,14 +9,12 @@ import xarray as xr
 
 from cnptools.spectra.axes import content_names
 from cnptools.spectra.labels import element_name, span
-from cnptools.tables import Row, Summary
+from cnptools.tables import Row, Summary, Table
 
 if TYPE_CHECKING:
     from cnptools.inference.result import ResultParts
 
-# A parameter with more elements than this gets one row, with their range.
-_MOST_ROWS = 6
-_MOST_FITS = 20
+_MOST_ROWS, _MOST_FITS = 6, 20
 
 
 def summarise(parts: "ResultParts") -> Summary:
@@ -38,8 +36,13 @@ def summarise(parts: "ResultParts") -> Summary:
         ]
     if masked:
         lines.append(f"Bins left out as NaN: {masked}")
-    rows = [row for name in parts.values for row in _parameter_rows(parts, str(name))]
-    return Summary(lines, [*tables, [("parameter", "value", "error", "note"), *rows]])
+    return Summary(lines, [*tables, parameter_table(parts, _MOST_ROWS)])
+
+
+def parameter_table(parts: "ResultParts", most: int) -> Table:
+    """A parameter with more than the `most` elements gets one row, with their range."""
+    rows = [row for n in parts.values for row in _parameter_rows(parts, str(n), most)]
+    return [("parameter", "value", "error", "note"), *rows]
 
 
 def _fit_rows(parts: "ResultParts") -> Iterator[Row]:
@@ -55,13 +58,13 @@ def _fit_rows(parts: "ResultParts") -> Iterator[Row]:
         yield f"and {parts.chi2.size - _MOST_FITS} more", "", "", ""
 
 
-def _parameter_rows(parts: "ResultParts", name: str) -> Iterator[Row]:
+def _parameter_rows(parts: "ResultParts", name: str, most: int) -> Iterator[Row]:
     array = parts.values[name]
     values, errors, at_bound = (
         each[name].values.ravel()
         for each in (parts.values, parts.errors, parts.at_bound)
     )
-    if values.size <= _MOST_ROWS:
+    if values.size <= most:
         for position, (value, error) in enumerate(zip(values, errors, strict=True)):
             note = "at bound" if at_bound[position] else "fixed" if error == 0 else ""
             note = "left out" if isnan(value) else note

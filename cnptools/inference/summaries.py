@@ -6,20 +6,38 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtri
 
+from cnptools.errors import InvalidTypeError
 from cnptools.inference.display import rounded
 from cnptools.inference.elements import grid_dims
 from cnptools.inference.profiles.scans import is_scan
 from cnptools.inference.reports import LEVELS, percent
-from cnptools.inference.toys.results import estimates_of
+from cnptools.inference.toys.results import estimates_of, is_toys
 from cnptools.inference.toys.samples import TOY
 from cnptools.spectra.labels import element_name
-from cnptools.tables import Row, Summary
+from cnptools.tables import Displayed, Row, Summary
 
 _MOST_ROWS, _MOST_POINTS, _MOST_REASONS = 20, 60, 3
 
 
-def summarise(content: xr.Dataset) -> Summary:
-    return _of_scan(content) if is_scan(content) else _of_toys(content)
+class _Table(Displayed):
+    def __init__(self, summary: Summary) -> None:
+        self._shown = summary
+
+    def _summary(self) -> Summary:
+        return self._shown
+
+
+def summarise(result: xr.Dataset) -> Displayed:
+    """A table of what `scan` or `fit_toys` returned, to print or to show in a notebook.
+
+    All other results print as tables by themselves.
+    """
+    if not (is_scan(result) or is_toys(result)):
+        raise InvalidTypeError(
+            f"summarise takes the Dataset of scan or fit_toys, not this "
+            f"{type(result).__name__}. Other results print as they are."
+        )
+    return _Table(_of_scan(result) if is_scan(result) else _of_toys(result))
 
 
 def _of_scan(scan: xr.Dataset) -> Summary:
@@ -46,12 +64,15 @@ def _of_toys(toys: xr.Dataset) -> Summary:
     status = toys["status"]
     failed = status.values != 0
     noun = "toys" if status.ndim == 1 else f"fits of {toys.sizes[TOY]:,} toys"
-    lines = [f"{status.size:,} {noun}, of which {failed.sum():,} failed and are left out"]
-    reasons = Counter(toys["reason"].values[failed].tolist() if "reason" in toys else ())
+    lines = [f"{status.size:,} {noun}, of which {failed.sum():,} failed"]
+    lines += ["What a fit did not find is left out below."] * bool(failed.any())
+    reasons = Counter(
+        toys["reason"].values[failed].tolist() if "reason" in toys else ()
+    )
     lines += [f"{n:,} times: {text}" for text, n in reasons.most_common(_MOST_REASONS)]
     rows: list[Row] = [("", "mean", "its error", "spread")]
     for name in estimates_of(toys):
-        values = toys[name].where(status == 0).transpose(..., TOY)
+        values = toys[name].transpose(..., TOY)
         labels, flat = values.count(TOY), values.values.reshape(-1, values.shape[-1])
         for place, own in enumerate(flat[:_MOST_ROWS]):
             label = element_name(name, labels, place, brief=True)

@@ -53,7 +53,12 @@ class Binning:
     @classmethod
     def of_categories(cls, names: list[str], title: str) -> "Binning":
         places = np.arange(len(names))
-        return cls(np.arange(len(names) + 1) - 0.5, places, title, ticks=tuple(names))
+        return cls(
+            np.arange(-0.5, len(names), dtype=np.float64),
+            places,
+            title,
+            ticks=tuple(names),
+        )
 
     def _logarithmic(self, dim: Hashable) -> "Binning":
         # A first edge that is made up may be anything, as it is cut short.
@@ -112,8 +117,7 @@ class Binning:
             shown = thinned(self.ticks, most)
             names = [literal(self.ticks[k]) for k in shown]
             crowded = side == "x" and len(names) * max(map(len, names)) > 28
-            style = {"rotation": 90} if crowded else {}
-            axis.set_ticks(list(shown), names, fontsize="small", **style)
+            axis.set_ticks(list(shown), names, fontsize="small", rotation=90 * crowded)
             axis.set_ticks([], minor=True)
 
     def mark_flow(self, ax: Axes) -> None:

@@ -23,6 +23,8 @@ LINES = ("-", "--", ":", "-.")
 # The customary green and yellow of one and two standard deviations.
 ONE_SIGMA, TWO_SIGMA = "#8fd18f", "#ffe680"
 _LONGEST = 60
+# What matplotlib calls the artists that were given no label.
+_HIDDEN = ("_child", "_container", "_nolegend_")
 
 
 def required(content: Any, kind: type[Kind], function: str, maker: str) -> Kind:
@@ -79,7 +81,7 @@ def divided(
     if place is None:
         box = ax.get_position()
         sides = {"left": box.x0, "right": box.x1, "bottom": box.y0, "top": box.y1}
-        place = GridSpec(1, 1, figure_of(ax), **sides)[0]  # type: ignore[arg-type]
+        place = GridSpec(1, 1, figure_of(ax), **sides)[0]
     grid = place.subgridspec(rows, columns, **spacing)
     ax.set_subplotspec(grid[0])
     return [ax, *(ax.figure.add_subplot(grid[k]) for k in range(1, count))]
@@ -91,7 +93,12 @@ def add_legend(
     """By default, of all that is labelled in some axes, so that plots can be overlaid."""
     if entries is None:
         assert isinstance(owner, Axes)
-        artists = [*owner.lines, *owner.patches, *owner.collections, *owner.containers]
+        artists: list[Any] = [
+            *owner.lines,
+            *owner.patches,
+            *owner.collections,
+            *owner.containers,
+        ]
         entries = {str(a.get_label()): a for a in artists if a.get_label()}
         entries = {k: a for k, a in entries.items() if not k.startswith(_HIDDEN)}
     if entries:
@@ -100,10 +107,6 @@ def add_legend(
         # Given at once, a name that starts with an underscore would be dropped.
         for text, label in zip(legend.get_texts(), entries, strict=True):
             text.set_text(label)
-
-
-# What matplotlib calls the artists that were given no label.
-_HIDDEN = ("_child", "_container", "_nolegend_")
 
 
 def thinned(labels: Sequence[str], most: int) -> range:

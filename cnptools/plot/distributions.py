@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from scipy.special import chdtr
 
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
+from cnptools.inference.toys.results import estimates_of, is_toys
 from cnptools.inference.toys.samples import TOY
 from cnptools.inference.trials.belts import FeldmanCousins
 from cnptools.inference.trials.goodness import GoodnessOfFit
@@ -32,7 +33,7 @@ def toys(
     bins: Any = None,
     logy: bool = False,
 ) -> Axes:
-    """A histogram of toys, with any observed value. Failed toys are left out, and counted.
+    """A histogram of toys, and the data's value. Those with no value are counted as failed.
 
     Further dimensions, such as `statistic`, are overlaid, or beyond eight drawn as a map.
 
@@ -114,21 +115,7 @@ def _sample(result: Any, name: str | None) -> tuple[xr.DataArray, str, float | N
             f"The toys have no {name!r}. They have {listing(names, repr)}. See `keep`."
         )
     array = result[name or names[0]]
-    return array.where(result["status"] == 0), title_of(array, array.name)[0], None
-
-
-def is_toys(content: Any) -> bool:
-    return (
-        isinstance(content, xr.Dataset) and TOY in content.dims and "status" in content
-    )
-
-
-def estimates_of(toys: xr.Dataset) -> list[str]:
-    return [
-        str(name)
-        for name, each in toys.items()
-        if TOY in each.dims and each.dtype.kind == "f"
-    ]
+    return array, title_of(array, array.name)[0], None
 
 
 def _edges(values: Floats, count: int, bins: Any) -> Floats:

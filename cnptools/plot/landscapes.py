@@ -64,7 +64,13 @@ def scan(
         top = 1.5 * chdtri(2, 1 - max(levels))
         draw_map(ax, delta, DELTA_CHI2, (logx, logy), vmin=0, vmax=top, cmap=_FADING)
         return contours(
-            result, ax=ax, cl=cl, label=label, color=color or "black", logx=logx, logy=logy
+            result,
+            ax=ax,
+            cl=cl,
+            label=label,
+            color=color or "black",
+            logx=logx,
+            logy=logy,
         )
     is_first, delta = not ax.lines, delta.sortby(delta.dims[0])
     colour, name = color or _next_colour(ax), literal(label or "")
@@ -208,7 +214,12 @@ def draw_lines(ax: Axes, lines: Sequence[xr.Dataset], **style: Any) -> None:
 
 
 def draw_map(
-    ax: Axes, values: xr.DataArray, title: str, logs: Logs, cmap: Colormap, **limits: Any
+    ax: Axes,
+    values: xr.DataArray,
+    title: str,
+    logs: Logs,
+    cmap: Colormap,
+    **limits: Any,
 ) -> None:
     """Failed points are grey."""
     values = values.sortby(list(values.dims))

@@ -126,7 +126,9 @@ def _draw(
     side = 5.0 if count <= 4 else 7.0
     ax = axes_for(canvas, (side + 1.2, side))
     colours = colormaps["RdBu_r"].with_extremes(bad="#bbbbbb")
-    image = ax.imshow(matrix.values, cmap=colours, vmin=-reach, vmax=reach, aspect="auto")
+    image = ax.imshow(
+        matrix.values, cmap=colours, vmin=-reach, vmax=reach, aspect="auto"
+    )
     ax.figure.colorbar(image, ax=ax, label=title, aspect=30)
     blocks = [(name, len(list(own))) for name, own in groupby(matrix.blocks)]
     sizes = np.array([size for _, size in blocks])

@@ -106,8 +106,8 @@ def _height(rows: int) -> float:
 def _draw_pulls(ax: Axes, table: xr.Dataset, count: int) -> None:
     names, values = table[NUISANCE].values.tolist(), table["pull"].values
     widths = np.nan_to_num(table["constraint"].values)
-    for reach, colour in ((2, TWO_SIGMA), (1, ONE_SIGMA)):
-        ax.axvspan(-reach, reach, color=colour, lw=0)
+    for sigmas, colour in ((2, TWO_SIGMA), (1, ONE_SIGMA)):
+        ax.axvspan(-sigmas, sigmas, color=colour, lw=0)
     ax.axvline(0, color="grey", lw=1)
     ax.errorbar(values, range(len(names)), xerr=widths, fmt="o", color="black", ms=4)
     reach = 1.1 * max(2.5, np.nan_to_num(abs(values) + widths, posinf=0).max())

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import gammaincinv, ndtr
 
-from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
+from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError, warn
 from cnptools.inference.result import FitResult
 from cnptools.plot.binning import Binning, names_along
 from cnptools.spectra.axes import Floats, is_binned
@@ -131,6 +131,8 @@ def rows_of(
         raise UnknownNameError(
             f"`along` is {along!r}, but the dimensions are {listing(known)}."
         )
+    if not (diagnostics := result._parts.diagnostics.value).band:
+        warn(diagnostics.notes[0])
     found = [
         _Cutter(data[name], select, known, along, logx).rows(result, compare)
         for name in names
@@ -140,6 +142,10 @@ def rows_of(
             "All of these data are NaN, so there is nothing to plot."
         )
     return [each for each in found if each.titles]
+
+
+def count_panels(result: FitResult, variable: str) -> int:
+    return int(_Cutter(result.data[variable], None, (), None, False).kept.sum())
 
 
 class _Cutter:
@@ -165,7 +171,7 @@ class _Cutter:
         self._binning = Binning.of(data, along, log=logx)
         if not whole.ndim:
             self._binning = Binning.of_categories([str(whole.name)], "")
-        self._kept = self._data.notnull().any([along]).values.ravel()
+        self.kept = self._data.notnull().any([along]).values.ravel()
 
     def _picked(self, array: xr.DataArray) -> xr.DataArray:
         chosen: xr.DataArray = picked(array, self._select, self._known)
@@ -181,8 +187,8 @@ class _Cutter:
         plain = array.drop_vars([n for n in array.coords if n in extra])
         spread = like.copy(data=spread_over(plain, like, (what, "the data")))
         values = self._picked(spread).transpose(*extra, *self._data.dims).values
-        rows = values.reshape(-1, self._kept.size, self._data.shape[-1])
-        return self._binning.laid(rows[:, self._kept])
+        rows = values.reshape(-1, self.kept.size, self._data.shape[-1])
+        return self._binning.laid(rows[:, self.kept])
 
     def rows(self, result: FitResult, compare: Mapping[str, Any]) -> Rows:
         name, found = str(self._whole.name), result._parts.diagnostics.value
@@ -221,9 +227,9 @@ class _Cutter:
             name=name,
             observed=self._data,
             binning=self._binning,
-            titles=[titles[k] for k in np.flatnonzero(self._kept)],
+            titles=[titles[k] for k in np.flatnonzero(self.kept)],
             across=self._others[0]
-            if len(self._others) == 1 and self._kept.all()
+            if len(self._others) == 1 and self.kept.all()
             else None,
             is_counts=is_counts,
             data=data,

@@ -1,7 +1,7 @@
 """Which files an array was read from. xarray keeps that through selections, and no further."""
 
-import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import xarray as xr
@@ -12,9 +12,9 @@ Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 _SOURCE = "source"
 
 
-def read_from(data: Data, files: Iterable[str | os.PathLike[str]]) -> Data:
+def read_from(data: Data, files: Iterable[str | Path]) -> Data:
     """Mark new data with the files that they came from."""
-    if text := "\n".join(map(os.fspath, files)):
+    if text := "\n".join(map(str, files)):
         for array in data.values() if isinstance(data, xr.Dataset) else [data]:
             array.encoding[_SOURCE] = text
     return data

@@ -22,6 +22,21 @@ def error_name(parameter: str) -> str:
     return f"{parameter}_error"
 
 
+def is_toys(content: Any) -> bool:
+    return (
+        isinstance(content, xr.Dataset) and TOY in content.dims and "status" in content
+    )
+
+
+def estimates_of(toys: xr.Dataset) -> list[str]:
+    """The variables of fitted toys that are numbers to histogram."""
+    return [
+        str(name)
+        for name, each in toys.items()
+        if TOY in each.dims and each.dtype.kind == "f"
+    ]
+
+
 def require_free_names(
     labelled: Mapping[str, xr.DataArray], added: Sequence[str]
 ) -> None:

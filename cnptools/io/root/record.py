@@ -7,7 +7,7 @@ restore the dataset, in strict JSON: it has no NaN, so such numbers are strings.
 import json
 import math
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,13 @@ MAX_RANK = 3  # ROOT's plain histograms end at TH3.
 Json = dict[str, Any]
 
 _DTYPE = re.compile(r"bool|u?int\d+|float(16|32|64)|str|object|\w+64\[\w+\]")
+
+
+def folders_with(keys: Iterable[str], marker: str) -> dict[str, str]:
+    """By name, the directories that hold some key, with a slash unless it is the top."""
+    marked = (key for key in keys if key.rpartition("/")[2] == marker)
+    folders = (key.removesuffix(marker) for key in marked)
+    return {folder.rstrip("/"): folder for folder in folders}
 
 
 def dump_record(record: Json) -> str:

@@ -49,7 +49,9 @@ def fit_sections(result: FitResult, warnings: Sequence[str]) -> Iterator[Section
         caption = "The pulls. A bar shorter than one was narrowed by the data."
         yield "Pulls", [plotted(caption, plot.pulls, result)]
     if found.correlated and found.correlated["covariance"].size > 1:
-        caption = "The correlations of the parameters, unless they have too many values."
+        caption = (
+            "The correlations of the parameters, unless they have too many values."
+        )
         yield "Correlations", [plotted(caption, plot.correlation, result)]
     yield "How the chi-square was built", [preformatted(result.describe())]
 
@@ -57,7 +59,9 @@ def fit_sections(result: FitResult, warnings: Sequence[str]) -> Iterator[Section
 def _doubts(result: FitResult, found: Diagnostics) -> Iterator[str]:
     """What a valid fit can still get wrong."""
     messages = np.ravel(result.message)[np.ravel(result.valid)]
-    caveats = dict.fromkeys(str(each).removeprefix("Converged.").strip() for each in messages)
+    caveats = dict.fromkeys(
+        str(each).removeprefix("Converged.").strip() for each in messages
+    )
     yield from list(filter(None, caveats))[:10]
     if found.goodness:
         p = found.goodness["p_value"]
@@ -70,12 +74,12 @@ def _doubts(result: FitResult, found: Diagnostics) -> Iterator[str]:
                 "errors assume that the model is right."
             )
     if found.pulls:
-        large = found.pulls[NUISANCE].values[abs(found.pulls["pull"].values) > _LARGE_PULL]
+        large = found.pulls[NUISANCE].values[
+            abs(found.pulls["pull"].values) > _LARGE_PULL
+        ]
         if large.size:
-            yield (
-                f"Pulled by more than {_LARGE_PULL}σ, of "
-                f"{counted(int(found.pulls.attrs['count']), 'pull')}: {listing(large.tolist())}."
-            )
+            among = counted(int(found.pulls.attrs["count"]), "pull")
+            yield f"Beyond {_LARGE_PULL}σ, among {among}: {listing(large.tolist())}."
 
 
 def _goodness(result: FitResult, goodness: xr.Dataset) -> str:

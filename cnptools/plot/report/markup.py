@@ -27,7 +27,9 @@ def heading(text: str, level: int) -> str:
 
 
 def paragraph(text: str, kind: str = "") -> str:
-    return f'<p class="{kind}">{as_html(text)}</p>' if kind else f"<p>{as_html(text)}</p>"
+    return (
+        f'<p class="{kind}">{as_html(text)}</p>' if kind else f"<p>{as_html(text)}</p>"
+    )
 
 
 def listed(texts: Iterable[str], kind: str) -> str:
@@ -50,14 +52,18 @@ def summary(content: Summary) -> str:
 def picture(figure: Figure, caption: str) -> str:
     stream = io.BytesIO()
     with rc_context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing|Matplotlib currently does not"
+        )
         figure.savefig(stream, format="svg", dpi=150, metadata=dict.fromkeys(_METADATA))
     source = f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
     text = as_html(caption)
     return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
-def plotted(caption: str, draw: Callable[..., Any], *arguments: Any, **options: Any) -> str:
+def plotted(
+    caption: str, draw: Callable[..., Any], *arguments: Any, **options: Any
+) -> str:
     """A plot that cannot be drawn costs the reader only itself. Its warnings go below it."""
     with rc_context(_SETTINGS), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CnpWarning)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from typing import Any, NamedTuple
 
+from cnptools.disk.paths import is_url
 from cnptools.inference.result import FitResult
 from cnptools.plot.report.markup import details, heading, paragraph, summary
 from cnptools.plot.report.sections import sections_of
@@ -52,7 +53,9 @@ def _body(chapters: Sequence[Chapter]) -> Iterator[str]:
             yield heading(chapter.title, 2)
         # Warnings that several chapters share are shown with the first.
         is_first = records[place] not in records[:place]
-        given = chapter.provenance._warnings() if chapter.provenance and is_first else []
+        given = (
+            chapter.provenance._warnings() if chapter.provenance and is_first else []
+        )
         for name, parts in sections_of(chapter.content, given):
             yield from [heading(name, level)] * bool(name) + parts
         if not is_shared:
@@ -65,14 +68,17 @@ def _body(chapters: Sequence[Chapter]) -> Iterator[str]:
 
 def _provenance(chapters: Sequence[Chapter]) -> Iterator[str]:
     provenance = chapters[0].provenance
+    fits = [each.content for each in chapters if isinstance(each.content, FitResult)]
+    origins = list(dict.fromkeys(name for fit in fits for name in fit._parts.origins))
+    if provenance is None or not provenance._has_inputs():
+        yield paragraph(
+            "No list of all input files was recorded. The command line makes one, and in "
+            "Python provenance=cnp.Provenance(inputs) does."
+        )
+    else:
+        # A list that the command line made has every local file.
+        origins = list(filter(is_url, origins))
+    if origins:
+        yield paragraph(f"The data were read from {listing(origins, most=200)}.")
     if provenance is not None:
         yield summary(provenance._summary())
-        if provenance._has_inputs():
-            return
-    fits = [each.content for each in chapters if isinstance(each.content, FitResult)]
-    if origins := list(dict.fromkeys(n for fit in fits for n in fit._parts.origins)):
-        yield paragraph(f"The data were read from {listing(origins, most=200)}.")
-    yield paragraph(
-        "No list of all input files was recorded. The command line makes one, and in "
-        "Python provenance=cnp.Provenance(inputs) does."
-    )

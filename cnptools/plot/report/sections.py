@@ -41,7 +41,7 @@ def sections_of(content: Any, warnings: Sequence[str]) -> Iterator[Section]:
             f"A report cannot show a {type(content).__name__}. Give it results, such as "
             "those of fit, scan or fit_toys, or matplotlib figures."
         )
-    shown = content._summary() if isinstance(content, Report) else summarise(content)
+    shown = (content if isinstance(content, Report) else summarise(content))._summary()
     yield "", [summary(shown)]
     if others := [text for text in warnings if text not in shown.lines]:
         yield "Warnings", [listed(others, "warnings")]
@@ -62,7 +62,9 @@ def _plots(content: Report | xr.Dataset) -> Iterator[str]:
             draw = plot.impacts if content.name else plot.pulls
             yield plotted("The pulls, with their fitted errors.", draw, content)
     elif isinstance(content, xr.Dataset) and is_scan(content):
-        caption = f"The profile in {' and '.join(grid_dims(content))}, with Wilks's levels."
+        caption = (
+            f"The profile in {' and '.join(grid_dims(content))}, with Wilks's levels."
+        )
         yield plotted(caption, plot.scan, content)
     elif isinstance(content, xr.Dataset):
         for name in estimates_of(content)[:_MOST_HISTOGRAMS]:
