@@ -1,5 +1,6 @@
 """The chi-square between two sets of labelled arrays."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,11 @@ def chi2(
         The chi-square along the other dimensions. It is infinite if a bin has counts
         where the statistic allows none.
     """
-    if isinstance(expected, xr.DataArray) and np.shape(observed) == expected.shape:
+    if (
+        isinstance(expected, xr.DataArray)
+        and not isinstance(observed, Mapping)
+        and np.shape(observed) == expected.shape
+    ):
         observed = as_floats(observed, "The data", expected)
     data = named_data(observed, variance)
     predictions = named_predictions(expected, data)

@@ -83,6 +83,14 @@ def test_a_kept_dimension_of_the_prediction_is_a_scan():
         cnp.chi2(COUNTS, means)
 
 
+@pytest.mark.parametrize("container", [xr.Dataset, dict])
+@pytest.mark.parametrize("expected", [xr.full_like(COUNTS, 2), xr.DataArray(2.0)])
+def test_one_array_predicts_the_only_variable_of_the_data(container, expected):
+    assert cnp.chi2(container({"a": COUNTS}), expected, "pearson") == pytest.approx(7)
+    with pytest.raises(cnp.CnpError, match="one array, but the data hold a, b"):
+        cnp.chi2(container({"a": COUNTS, "b": COUNTS}), expected)
+
+
 def test_datasets_with_a_statistic_for_each_variable():
     data = xr.Dataset(
         {"a": COUNTS, "b": ("x", [-3.0, 4]), "b_variance": ("x", [4.0, 1])}
