@@ -118,6 +118,10 @@ def constrain(
     """
     data = named_data(observed, variance)
     names = content_names(expected if isinstance(expected, Mapping) else data)
+    if not (data and names):
+        raise InvalidValueError(
+            "A constraint needs data and a prediction, but one of them has no variables."
+        )
     explicit = Explicit(
         sources_of(covariance, names),
         expected,

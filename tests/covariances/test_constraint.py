@@ -90,6 +90,8 @@ def test_variables_constrain_each_other():
     ("observed", "expected", "statistic", "message"),
     [
         (ON, MEAN, "pearson", "Some bins must have data, and some none"),
+        ({}, MEAN, "pearson", "has no variables"),
+        (ON[:2], {}, "pearson", "has no variables"),
         (ON[:2], MEAN, "poisson", "needs a statistic with a variance"),
         (ON[:2], MEAN, "none", "given bins is singular"),
         (ON[:2], -MEAN, "pearson", "is negative"),
