@@ -187,9 +187,10 @@ class DifferenceStage(Stage):
         return others, mixed
 
     def _samples(self, at: Evaluation) -> _Samples:
-        if self._latest is None or self._latest[0] is not at:
-            self._latest = (at, self._sample_at_best_steps(at))
-        return self._latest[1]
+        latest = self._latest  # Read once, since threads share a stage.
+        if latest is None or latest[0] is not at:
+            latest = self._latest = at, self._sample_at_best_steps(at)
+        return latest[1]
 
     def _sample_at_best_steps(self, at: Evaluation) -> _Samples:
         """Adjust each step until its effect is well above rounding, but still small."""
