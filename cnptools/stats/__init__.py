@@ -1,1 +1,1 @@
-"""The chi-square statistics."""
+"""The chi-square statistics, covariances, and the conditional constraint."""

@@ -37,9 +37,13 @@ from cnptools.stats.matrices import CORRELATION_ROUNDING
 class Constraint:
     """What the data of some bins say about the others. It is made by `constrain`.
 
-    `prediction` and `errors` are arrays or Datasets, as the prediction was. They lack
-    the variables whose bins were all given, and other given bins are NaN. The errors
-    and `covariance` are systematic, without the variance of a statistic.
+    Attributes:
+        prediction: The updated prediction, as a DataArray, or a Dataset if it had named
+            variables. It lacks those whose bins were all given, and other given bins
+            are NaN.
+        errors: Its standard deviations, in the same form.
+        covariance: Its covariance. Like the errors, this is systematic, without the
+            variance of a statistic.
     """
 
     prediction: Any
@@ -47,10 +51,14 @@ class Constraint:
     covariance: Covariance
 
     def total(self, weights: Any = None) -> tuple[float, float]:
-        """The sum of the prediction and its error, by default over all the bins.
+        """Sum the prediction over bins.
 
-        `weights` is an array of numbers or truth values, or a mapping from some
-        variables to these: `{"nue": ds.energy < 0.6}`.
+        Args:
+            weights: An array of numbers or truth values, or a mapping from some variables
+                to these: `{"nue": ds.energy < 0.6}`. By default every bin counts once.
+
+        Returns:
+            The sum and its systematic error.
         """
         explicit = Explicit(self.covariance._sources, self.prediction)
         bins = explicit.bins
@@ -115,6 +123,9 @@ def constrain(
         covariance: A `Covariance`, or a mapping from variables to these.
         components: Dimensions of the prediction to sum over.
         variance: For `"given_variance"`, the variances of data that are one array.
+
+    Returns:
+        The prediction of Y, with its errors and its covariance.
     """
     data = named_data(observed, variance)
     names = content_names(expected if isinstance(expected, Mapping) else data)

@@ -23,10 +23,10 @@ class Statistic:
 
     Give one of the two as a function of `(observed, expected)`, written bin by bin with
     arithmetic, `np.where`, and NumPy or `scipy.special` ufuncs. It is differentiated
-    exactly, like the built-in statistics.
+    exactly, like the built-in statistics. Each argument is kept as an attribute.
 
     Args:
-        name: What results call it.
+        name: What results and messages call it.
         formula: One bin's contribution to the chi-square.
         variance: The V in (observed − expected)² / V. Where V is not positive the
             chi-square is infinite, but an empty bin with no prediction adds 0.

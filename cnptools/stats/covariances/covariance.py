@@ -24,7 +24,7 @@ class Covariance:
     """A covariance between bins, which meets the data by label. It never changes.
 
     It may have bins that the data lack or leave out, and may be singular. Covariances
-    add with `+`, and a number or a scalar parameter multiplies one.
+    add and subtract, and a number or a scalar parameter multiplies or divides one.
 
     Args:
         matrix: A DataArray with paired dimensions, such as `energy` and `energy_2`.
@@ -70,8 +70,14 @@ class Covariance:
     ) -> "Covariance":
         """From a plain square array, whose rows are the bins of `over` in C order.
 
-        `over` is an array, a list of coordinates, or a Dataset or mapping, whose
-        variables follow each other. The array may have rows for its NaN bins, or not.
+        Args:
+            array: The matrix. It may have rows for the NaN bins of `over`, or not.
+            over: An array, a list of coordinates, or a Dataset or mapping, whose
+                variables follow each other.
+            fractional: The matrix is in fractions of the prediction.
+            shared: Further dimensions of the data, along which it is fully correlated.
+                Along any others it is repeated independently.
+            name: What messages and `FitResult.describe` call it.
         """
         options = _options("a matrix", fractional, name)
         return cls._of(
@@ -88,10 +94,17 @@ class Covariance:
         shared: Dims = (),
         name: str | None = None,
     ) -> "Covariance":
-        """From standard deviations: a number, an array, or a mapping by variable.
+        """From standard deviations and their correlation.
 
-        `correlation` is a DataArray with paired dimensions, a plain square array over
-        all the deviations, or one number for any two of them. By default there is none.
+        Args:
+            sigma: A number, an array, or a mapping by variable.
+            correlation: A DataArray with paired dimensions, a plain square array over
+                all the deviations, or one number for any two of them. By default there
+                is none.
+            fractional: The deviations are fractions of the prediction.
+            shared: Dimensions, of `sigma` or of the data, along which the deviations
+                are fully correlated.
+            name: What messages and `FitResult.describe` call it.
         """
         origin = "standard deviations" + " and a correlation" * (
             correlation is not None
@@ -119,7 +132,7 @@ class Covariance:
             dim: The dimensions that list the effects, if there are several.
             independent: Dimensions along which each label has effects of its own.
             fractional: The shifts are fractions of the prediction.
-            name: What messages call it.
+            name: What messages and `FitResult.describe` call it.
         """
         options = _options("one-sigma shifts", fractional, name)
         options["independent"] = _dims(independent)
@@ -135,11 +148,16 @@ class Covariance:
         fractional: bool = False,
         name: str | None = None,
     ) -> "Covariance":
-        """From an ensemble of predictions along `dim`, as an array or a mapping.
+        """From an ensemble of predictions.
 
-        It is the mean product of their distances from `nominal`. Without that, it is
-        their sample covariance, which divides by one less than their number. With
-        `fractional` it is divided by the nominal or the mean, to follow the prediction.
+        Args:
+            universes: An array, or a mapping by variable.
+            dim: The dimensions that list the universes.
+            nominal: The prediction that they vary about. The covariance is then the mean
+                product of their distances from it. By default it is their sample
+                covariance, which divides by one less than their number.
+            fractional: Divide by `nominal` or the mean, to follow the prediction.
+            name: What messages and `FitResult.describe` call it.
         """
         source = makers.from_universes(
             universes, _dims(dim), nominal, require_flag(fractional), name=name
@@ -152,9 +170,12 @@ class Covariance:
     ) -> "Covariance":
         """The diagonal covariance of a prediction made from a finite sample.
 
-        `prediction` is a Dataset with stored variances (`on`, `on_variance`), or the
-        variances themselves, as an array or a dict. With `fractional`, stored variances
-        are divided by the squared contents, to follow the prediction.
+        Args:
+            prediction: A Dataset with stored variances (`on`, `on_variance`), or the
+                variances themselves, as an array or a dict.
+            fractional: Divide stored variances by the squared contents, to follow the
+                prediction.
+            name: What messages and `FitResult.describe` call it.
         """
         source = makers.from_variances(
             prediction, require_flag(fractional), origin="stored variances", name=name
@@ -177,7 +198,7 @@ class Covariance:
             *names: Pulled parameters, by default all. A fit must then hold them fixed.
             at: Other values than their own for the parameters that remain.
             fractional: Divide by the prediction there, to follow it in a fit.
-            name: What messages call it.
+            name: What messages and `FitResult.describe` call it.
         """
         if not hasattr(model, "_linearised"):
             raise InvalidTypeError(
@@ -187,7 +208,12 @@ class Covariance:
         return cls._of([replace(source, name=name)])
 
     def collapse(self, prediction: Any, components: Dims = None) -> "Covariance":
-        """The absolute covariance of a prediction, once its `components` are summed."""
+        """The absolute covariance of a prediction, once its components are summed.
+
+        Args:
+            prediction: The bins, and the scale of what is fractional.
+            components: The dimensions of the prediction to sum over.
+        """
         explicit = Explicit(self._sources, prediction, dimension_names(components))
         return self._of(explicit.absolute())
 
@@ -223,7 +249,10 @@ class Covariance:
     def to_numpy(self, prediction: Any = None, *, fractional: bool = False) -> Floats:
         """The reverse of `from_matrix`: a square array over the bins of all variables.
 
-        The arguments are as for `matrix`.
+        Args:
+            prediction: The bins, and the scale of what is fractional. Without it, the
+                covariance has its own bins.
+            fractional: Give fractions of the prediction.
         """
         explicit = Explicit(self._sources, prediction, fractional=fractional)
         return explicit.dense(*[np.arange(explicit.bins.size)] * 2)
@@ -235,11 +264,19 @@ class Covariance:
         dim: Hashable = "pull",
         fractional: bool = False,
     ) -> Any:
-        """The covariance as independent pulls: each one's shift, along `dim`.
+        """The covariance as independent pulls: the shift of the bins by each.
 
-        It is an array, or a Dataset if the variables have names. A model gets the same
-        uncertainty from `xr.dot(pulls, shifts, dim=dim)`, with pulls of `sigma=1`.
-        The other arguments are as for `matrix`.
+        A model gets the same uncertainty from `xr.dot(pulls, shifts, dim=dim)`, with
+        pulls of `sigma=1`.
+
+        Args:
+            prediction: The bins, and the scale of what is fractional. Without it, the
+                covariance has its own bins.
+            dim: The name of the new dimension that lists the pulls.
+            fractional: Give fractions of the prediction.
+
+        Returns:
+            A DataArray, or a Dataset if the variables have names.
         """
         explicit = Explicit(self._sources, prediction, fractional=fractional)
         table, bins = explicit.shifts(), explicit.bins
