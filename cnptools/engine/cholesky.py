@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from cnptools.engine.arrays import EPSILON, Floats, Mask
 
 # A variance that the other bins explain to within this share is lost in rounding.
-SINGULAR = 100 * EPSILON
+_SINGULAR = 100 * EPSILON
 # Up to this size, a loop over the rows of all blocks beats a call for each block.
 _SMALL = 8
 
@@ -25,7 +25,7 @@ class Factors:
         small = matrices.shape[-1] <= _SMALL
         self.lower = _by_rows(matrices) if small else _by_blocks(matrices)
         self.pivots: Floats = np.square(np.einsum("...ii->...i", self.lower))
-        self.definite: Mask = (self.pivots > SINGULAR * self.variances).all(axis=-1)
+        self.definite: Mask = (self.pivots > _SINGULAR * self.variances).all(axis=-1)
         self.lower[~self.definite] = np.nan
         self.pivots[~self.definite] = np.nan
 
@@ -71,7 +71,7 @@ class Factors:
             for place in map(tuple, np.argwhere(usable)):
                 root = self.lower[place] / np.sqrt(self.variances[place])[:, None]
                 norm = (np.abs(root) @ np.abs(root).sum(axis=0)).max()
-                usable[place] = lapack.dpocon(root.T, norm)[0] > SINGULAR
+                usable[place] = lapack.dpocon(root.T, norm)[0] > _SINGULAR
         return usable
 
 

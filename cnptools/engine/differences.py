@@ -240,10 +240,9 @@ class DifferenceStage(Stage):
             np.empty((self.pattern.size, at.lanes)),
         )
         for colour, entries in enumerate(self._entries):
+            rows = self.pattern.rows[entries]
             for offset, change in zip(offsets, changes, strict=True):
-                change[entries] = self._change(at, offset, colour)[
-                    self.pattern.rows[entries]
-                ]
+                change[entries] = self._change(at, offset, colour)[rows]
         a, b = (offset[self.pattern.columns] for offset in offsets)
         second = 2 * (changes[0] / a - changes[1] / b) / (a - b)
         return _Samples(offsets, changes, changes[0] / a - second * a / 2, second)

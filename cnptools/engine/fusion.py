@@ -64,9 +64,7 @@ class _Program(Node):
         code += [(Op.STORE, registers[node], k, 0, 0) for k, node in enumerate(results)]
         super().__init__(len(results) * results[0].size, operands)
         self._count = len(results)
-        self._numbers = np.array([float.fromhex(each) for each in numbers]).reshape(
-            -1, 1
-        )
+        self._numbers = np.array([float.fromhex(each) for each in numbers])[:, None]
         self._code = np.array(code, dtype=np.int64).ravel()
         self._registers = len(instructions)
 

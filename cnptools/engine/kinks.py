@@ -49,11 +49,8 @@ class Kinks:
         """The part of one lane's box around x that has no kink, and just misses them."""
         lower, upper = box.lower.copy(), box.upper.copy()
         for variable, places in self._places.items():
-            margin, low, high = (
-                self._margins[variable],
-                lower[variable],
-                upper[variable],
-            )
+            margin = self._margins[variable]
+            low, high = lower[variable], upper[variable]
             inner = places[(places > low + 2 * margin) & (places < high - 2 * margin)]
             after = np.searchsorted(inner, x[variable, 0], side="right")
             if after:

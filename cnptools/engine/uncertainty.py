@@ -16,7 +16,9 @@ from cnptools.engine.terms import Data
 # decides it. Past the second, so may the distance that is left to the minimum.
 _SINGULAR = 1e12
 _SUSPECT = 1e6
+# A curvature is fading if each further Newton step leaves less than this share of it.
 _FADED = 0.8
+# Steps of finite differences this much longer may change a variance by this share.
 _STRETCH = 5.0
 _STEP_SENSITIVITY = 0.02
 
@@ -97,9 +99,8 @@ def estimate(objective: Objective, x: Floats, data: Data, box: Box) -> Uncertain
         if objective.probed:
             coarse = objective.stretched(_STRETCH)
             other = _invert(structure, coarse.expand(values, exact), held)[1]
-            noisy = ~(np.abs(other / variances - 1) < _STEP_SENSITIVITY) & (
-                flaw == Flaw.NONE
-            )
+            steady = np.abs(other / variances - 1) < _STEP_SENSITIVITY
+            noisy = ~steady & (flaw == Flaw.NONE)
             flaw[noisy.any(axis=0)] = Flaw.NOISY
             culprits |= noisy
     variances = np.where(held | (flaw != Flaw.NONE), np.nan, variances)

@@ -29,10 +29,8 @@ def cgroup_quotas(root: Path) -> Iterator[int]:
         if not controllers:
             mount, files = "sys/fs/cgroup", ["cpu.max"]
         elif "cpu" in controllers.split(","):
-            mount, files = (
-                "sys/fs/cgroup/cpu",
-                ["cpu.cfs_quota_us", "cpu.cfs_period_us"],
-            )
+            mount = "sys/fs/cgroup/cpu"
+            files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
         else:
             continue
         group = Path(name.lstrip("/"))

@@ -22,7 +22,7 @@ from cnptools.running.worker import Failure, Reply, perform, pickled, release, s
 LOCAL_TASK_SECONDS = 0.2
 REMOTE_TASK_SECONDS = 2.0
 # How long a run that stops early waits for the tasks that have already begun.
-GRACE_SECONDS = 0.5
+_GRACE_SECONDS = 0.5
 # An executor that starts a process for each task would seem to have ever more workers.
 _MOST_DISCOVERED_SLOTS = 4096
 
@@ -31,7 +31,7 @@ class Pool(ABC):
     """Runs ranges of one job. Only the thread that called `run` uses it."""
 
     task_seconds = LOCAL_TASK_SECONDS
-    #: How many tasks can run at once, as far as is known now.
+    # How many tasks can run at once, as far as is known now.
     slots = 1
 
     @property
@@ -103,7 +103,7 @@ class ThreadPool(Pool):
 
     def abandon(self) -> list[Piece]:
         begun = [future for future in self._futures if not future.cancel()]
-        finished, self._futures = wait(begun, GRACE_SECONDS)
+        finished, self._futures = wait(begun, _GRACE_SECONDS)
         return [future.result() for future in finished if _succeeded(future)]
 
 
@@ -128,9 +128,8 @@ class ExecutorPool(Pool):
         self._executor = executor
         self._tasks: dict[Future[Reply], _Task] = {}
         self._submitted = 0
-        self._job_sent_in: dict[
-            str, int
-        ] = {}  # For each worker, the number of the task.
+        # For each worker, the number of the task that brought it the job.
+        self._job_sent_in: dict[str, int] = {}
         self._threads_seen: set[tuple[str, int]] = set()
         self._counts_workers = slots is None
         self._broken = False
@@ -166,7 +165,7 @@ class ExecutorPool(Pool):
             future for future in self._tasks if self._broken or not future.cancel()
         ]
         self._tasks.clear()
-        finished = wait(begun, GRACE_SECONDS).done
+        finished = wait(begun, _GRACE_SECONDS).done
         outcomes = [
             future.result().outcome for future in finished if _succeeded(future)
         ]
@@ -190,9 +189,8 @@ class ExecutorPool(Pool):
     def _send_again(self, task: _Task, worker: str) -> None:
         """Repeat a task that a worker could not run. Being idle, it is likely to get it."""
         if task.number < self._job_sent_in.get(worker, 0):
-            self._send(
-                task.first, task.stop
-            )  # The job was behind this task in the queue.
+            # The job was behind this task in the queue.
+            self._send(task.first, task.stop)
         else:
             self._send(task.first, task.stop, self._payload)
             self._job_sent_in[worker] = self._submitted

@@ -37,15 +37,13 @@ class Results:
                 f"The results changed from {_describe(self._arrays)} to {_describe(arrays)}. "
                 "If the former came from a checkpoint, give this run another file."
             )
-        after, before = (
+        overlapping = range(
             bisect_right(self._stops, piece.first),
             bisect_left(self._firsts, piece.stop),
         )
-        for own in range(after, before):
-            first, stop = (
-                max(self._firsts[own], piece.first),
-                min(self._stops[own], piece.stop),
-            )
+        for own in overlapping:
+            first = max(self._firsts[own], piece.first)
+            stop = min(self._stops[own], piece.stop)
             place = self._places[own] + first - self._firsts[own]
             for name, rows in arrays.items():
                 part = rows[first - piece.first : stop - piece.first]

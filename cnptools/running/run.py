@@ -36,6 +36,7 @@ class Run:
     """Computes rows, which do not depend on where or how they ran, until it is closed.
 
     Args:
+        job: What computes the rows of a range of items.
         noun: What an item is called in messages and in the bar.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, which is left open.
             By default the cores of this machine are used.
@@ -63,10 +64,8 @@ class Run:
         check_placement(executor, workers)
         self._job, self._noun, self._foreseen = job, noun, foreseen
         self._placement = executor, workers
-        self._wants_bar, self._path = (
-            _checked_progress(progress),
-            _checked_path(checkpoint),
-        )
+        self._wants_bar = _checked_progress(progress)
+        self._path = _checked_path(checkpoint)
         self._opened = ExitStack()
         self._pool: Pool | None = None
         self._file: Checkpoint | None = None

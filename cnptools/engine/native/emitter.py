@@ -58,11 +58,8 @@ class Value:
     __sub__, __rsub__ = _arithmetic("sub"), _arithmetic("sub", reflected=True)
     __mul__, __rmul__ = _arithmetic("mul"), _arithmetic("mul", reflected=True)
     __truediv__, __rtruediv__ = _arithmetic("div"), _arithmetic("div", reflected=True)
-    __and__, __or__, __xor__ = (
-        _arithmetic("and_"),
-        _arithmetic("or_"),
-        _arithmetic("xor"),
-    )
+    __and__, __or__ = _arithmetic("and_"), _arithmetic("or_")
+    __xor__ = _arithmetic("xor")
     __lshift__, __rshift__ = _arithmetic("shl"), _arithmetic("ashr")
     __lt__, __le__ = _comparison("<"), _comparison("<=")
     __gt__, __ge__ = _comparison(">"), _comparison(">=")

@@ -77,9 +77,8 @@ class Expansion:
             (shares(term, derivatives.partials[stage]), stage.node.size)
             for term, stage in objective.scored_terms()
         ]
-        for pair, count in scales + [
-            (b.shares(), b.term.residual.size) for b in blocks
-        ]:
+        scales += [(block.shares(), block.term.residual.size) for block in blocks]
+        for pair, count in scales:
             exact = rewriter.settled(
                 picked(self.exact, np.zeros(count, dtype=np.int64))
             )

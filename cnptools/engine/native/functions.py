@@ -95,7 +95,7 @@ def chained(a: Value, b: Value) -> Value:
     return (a.truth() & b.truth()).choose(a * b, 0.0)
 
 
-def _rounded(name: str) -> Callable[[Value], Value]:
+def _intrinsic(name: str) -> Callable[[Value], Value]:
     return lambda a: a.intrinsic(name)
 
 
@@ -110,9 +110,9 @@ _OF_NUMBERS: Mapping[Function, Callable[..., Value]] = {
     chain: chained,
     np.square: lambda a: a * a,
     np.reciprocal: lambda a: 1.0 / a,
-    np.sqrt: _rounded("sqrt"),
-    np.floor: _rounded("floor"),
-    np.ceil: _rounded("ceil"),
+    np.sqrt: _intrinsic("sqrt"),
+    np.floor: _intrinsic("floor"),
+    np.ceil: _intrinsic("ceil"),
     np.maximum: lambda a, b: ((a > b) | a.differs(a)).choose(a, b),
     np.minimum: lambda a, b: ((a < b) | a.differs(a)).choose(a, b),
     np.fmax: lambda a, b: ((a > b) | b.differs(b)).choose(a, b),

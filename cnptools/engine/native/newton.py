@@ -62,11 +62,9 @@ def first_state() -> Floats:
 def load(
     e: Emitter, out: Vectors, size: Value, values: Numbers, counters: Integers
 ) -> None:
-    tile, tiles, given = (
-        counters[Counter.TILE],
-        counters[Counter.TILES],
-        values.as_vectors(),
-    )
+    """Copy the current tile of a table with `size` rows into the workspace."""
+    tile, tiles = counters[Counter.TILE], counters[Counter.TILES]
+    given = values.as_vectors()
     for row in e.range(0, size):
         given.prefetch((row + _ROWS_AHEAD) * tiles + tile)
         out[row] = given[row * tiles + tile]

@@ -15,6 +15,7 @@ from cnptools.engine.graph import Constant, Elementwise, Node
 _MOST_ENTRIES = 5_000_000
 # An element is scattered to at most so many rows, as each takes code of its own.
 _MOST_USES = 16
+# A matrix is multiplied as a dense one if it is this large and this full.
 _DENSE_SIDE, _FULL = 16, 0.8
 
 
@@ -170,9 +171,8 @@ class Result(Sums):
         super().__init__(size, entries)
         groups: dict[Node | None, list[Entries]] = defaultdict(list)
         for each in self.entries:
-            groups[each.operands[0][0] if len(each.operands) == 1 else None].append(
-                each
-            )
+            only = each.operands[0][0] if len(each.operands) == 1 else None
+            groups[only].append(each)
         self.entries, scatters = [], []
         for node, own in groups.items():
             uses = np.bincount(np.concatenate([each.operands[0][1] for each in own]))

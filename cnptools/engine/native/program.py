@@ -25,13 +25,8 @@ from cnptools.engine.native.routines import Routine, library_of
 from cnptools.engine.native.schedule import Loop, Schedule
 
 _SHARED = (
-    *(
-        routines.run,
-        routines.fill,
-        routines.fill_slots,
-        routines.add_linear,
-        routines.add_bilinear,
-    ),
+    *(routines.run, routines.fill, routines.fill_slots),
+    *(routines.add_linear, routines.add_bilinear),
     *(factors.sparse_eliminate, factors.sparse_backward),
 )
 _DENSE = (
@@ -144,37 +139,35 @@ class Program:
             if isinstance(step, Loop):
                 self._loops[self.place], loop = loops[place]
                 self._append(0, loop.arguments)
-            elif isinstance(step, Sums):
-                self._sum(step)
-            elif isinstance(step, Contracted):
-                self.call(
-                    routines.contract,
-                    *(
-                        slots[step],
-                        slots[step.sources[0]],
-                        routines.in_bands(step.matrices),
-                    ),
-                    *(*step.matrices.shape, step.repeats, NOWHERE),
-                )
-            elif isinstance(step, Factored):
-                arguments = slots[step.sources[0]], slots[step], *step.shape
-                self.call(factors.dense_diagonals, slots[step.sources[1]], *arguments)
-                self.factor(*arguments)
-            elif isinstance(step, Substituted):
-                self.call(
-                    factors.dense_substitute,
-                    *(
-                        slots[step.factored.sources[0]],
-                        slots[step],
-                        slots[step.sources[1]],
-                    ),
-                    *(*step.factored.shape, step.columns, step.transposed),
-                )
             else:
-                self._pauses[self.place] = self._evaluator(step)
-                self.stop()
+                self._add_node(step)
 
-    def _sum(self, sums: Sums) -> None:
+    def _add_node(self, node: Node) -> None:
+        """Add the routine of a node, or else a pause in which Python computes it."""
+        out = self.slots[node]
+        if isinstance(node, Sums):
+            self._add_sums(node)
+        elif isinstance(node, Contracted):
+            source, bands = (
+                self.slots[node.sources[0]],
+                routines.in_bands(node.matrices),
+            )
+            shape = (*node.matrices.shape, node.repeats)
+            self.call(routines.contract, out, source, bands, *shape, NOWHERE)
+        elif isinstance(node, Factored):
+            triangles, diagonals = (self.slots[each] for each in node.sources)
+            self.call(factors.dense_diagonals, diagonals, triangles, out, *node.shape)
+            self.factor(triangles, out, *node.shape)
+        elif isinstance(node, Substituted):
+            lower = self.slots[node.factored.sources[0]]
+            source = self.slots[node.sources[1]]
+            layout = (*node.factored.shape, node.columns, node.transposed)
+            self.call(factors.dense_substitute, lower, out, source, *layout)
+        else:
+            self._pauses[self.place] = self._evaluator(node)
+            self.stop()
+
+    def _add_sums(self, sums: Sums) -> None:
         out = self.slots[sums], sums.size
         if not isinstance(sums, Result):
             self.call(routines.fill, *out, sums.offset)

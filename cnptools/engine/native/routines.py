@@ -75,11 +75,8 @@ def _sum_rows(
     entry: Callable[[Value], Any],
 ) -> None:
     for row in e.range(0, count):
-        total, first, stop = (
-            e.variable(out[row]),
-            e.variable(starts[row]),
-            starts[row + 1],
-        )
+        total = e.variable(out[row])
+        first, stop = e.variable(starts[row]), starts[row + 1]
         for _ in e.when(stop - first.value >= 2 * _STRANDS):
             strands = [e.variable(0.0) for _ in range(_STRANDS)]
             for _ in e.range(first.value, stop - (_STRANDS - 1), _STRANDS):

@@ -58,11 +58,8 @@ class CompiledSolver:
         with np.errstate(all="ignore"):
             self._graph = graph = Expansion(objective, data, varying)
         # All that a lane remembers from step to step, which lies in one piece.
-        state, base, step = (
-            Input(len(State)),
-            Input(objective.size),
-            Input(objective.size),
-        )
+        state = Input(len(State))
+        base, step = Input(objective.size), Input(objective.size)
         memory = [state, graph.exact, graph.x, base, step]
         self._remembered = sum(node.size for node in memory)
         phases: dict[Node, Phase] = dict.fromkeys(memory, Phase.PER_STEP)

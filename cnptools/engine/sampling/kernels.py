@@ -155,10 +155,8 @@ def invert(
     for position in range(len(rows)):
         row, table = np.uint64(rows[position]), tables[position]
         start = starts[table]
-        cells, first_cell = (
-            GUIDE_CELLS * (starts[table + 1] - start),
-            GUIDE_CELLS * start,
-        )
+        cells = GUIDE_CELLS * (starts[table + 1] - start)
+        first_cell = GUIDE_CELLS * start
         shift = lowest[table] - start
         for lane in range(out.shape[1]):
             u = out[row, lane]

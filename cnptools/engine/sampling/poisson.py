@@ -12,8 +12,7 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.sampling import kernels
 from cnptools.engine.sampling.streams import Stream, toy_array
 
-LARGEST_TABULATED_MEAN = 2000.0
-
+_LARGEST_TABULATED_MEAN = 2000.0
 # An entry and its cells of the guide take 12 bytes, so pages take about 63 MB at most.
 _PAGE_ENTRIES = 350_000
 _KEPT_PAGES = 14
@@ -44,7 +43,7 @@ class PoissonTable:
                 f"The means must have one axis, not the shape {means.shape}."
             )
         self._size = len(means)
-        tabulated = (means >= 0) & (means <= LARGEST_TABULATED_MEAN)
+        tabulated = (means >= 0) & (means <= _LARGEST_TABULATED_MEAN)
         self._other_rows = np.flatnonzero(~tabulated)
         self._other_means = means[self._other_rows, None]
         paged = [

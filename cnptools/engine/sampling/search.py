@@ -51,10 +51,8 @@ def search(
         counts[slot], terms[slot] = 0.0, _probability_of_zero(means[slot])
     for slot in range(size):
         if rests[slot] >= _FAR_TAIL:
-            counts[slot], rests[slot] = (
-                _search_from_above(means[slot], rests[slot]),
-                -1.0,
-            )
+            counts[slot] = _search_from_above(means[slot], rests[slot])
+            rests[slot] = -1.0
     step, searching = 0, 1
     while searching:
         step += 1

@@ -18,7 +18,7 @@ from cnptools.stats.records import ChannelRecord
 _LIFT = 1e-10
 
 
-def unfolded(array: Any) -> Any:
+def _unfolded(array: Any) -> Any:
     """An array that arithmetic treats element by element, even if it is constant."""
     return array if isinstance(array, Traced) else Traced.flat(Frozen(Constant(array)))
 
@@ -83,7 +83,7 @@ class BinTerms:
     def idle(self, expected: Any) -> Any:
         """The bins that have nothing observed, and nothing ever predicted."""
         nothing = (expected == 0) & (self.residual(expected) == 0)
-        return nothing & unfolded(self.record.still).astype(bool)
+        return nothing & _unfolded(self.record.still).astype(bool)
 
     def term(
         self, shift: Any, added: Any, influence: Any, in_block: Mask, absolute: Mask
@@ -103,14 +103,11 @@ class BinTerms:
         if self.statistic.formula is not None:
             return Term(record.formula, prediction, prediction, *ends)
         # In the data's own units, the second derivative by a variance cannot overflow.
-        largest = np.abs(record.channel.observed.values[record.channel.used]).max(
-            initial=0
-        )
+        counts = record.channel.observed.values
+        largest = np.abs(counts[record.channel.used]).max(initial=0)
         unit = 2.0 ** np.frexp(largest)[1].item()
-        added, inside = (
-            unfolded(viewed(kept_apart(added / unit**2))),
-            unfolded(in_block),
-        )
+        added = _unfolded(viewed(kept_apart(added / unit**2)))
+        inside = _unfolded(in_block)
 
         def formula(expected: Any, nominal: Any) -> Any:
             variance = record.variance(nominal)
@@ -125,7 +122,7 @@ class BinTerms:
                 allowed = allowed & ~(self._lifted & absolute)
             return np.where(allowed, terms, np.inf)
 
-        below_zero = record.variance(-count_unit(record.channel.observed.values))
+        below_zero = record.variance(-count_unit(counts))
         walled = kept_apart((self.used != 0) & (below_zero < 0))
         return Term(formula, prediction, self.nominal, *ends, walled)
 

@@ -112,9 +112,8 @@ class CheckedTerms(CovarianceTerms):
         variances = self._at(values, self.alone)
         alone = (self.touched & ~self.in_block & ~self.formula)[:, None]
         excused = (self._at(values, self.idle) != 0) & (variances == 0)
-        for place, lane in np.argwhere(
-            alone & used & sound & ~(variances > 0) & ~excused
-        ):
+        wrong = alone & used & sound & ~(variances > 0) & ~excused
+        for place, lane in np.argwhere(wrong):
             matrix = variances[[[place]], lane]
             yield lane, self._of_total(matrix, np.array([place]))
         for matrix, members, lane in _unusable(self.totals, values, sound):

@@ -106,9 +106,9 @@ class Covariance:
                 are fully correlated.
             name: What messages and `FitResult.describe` call it.
         """
-        origin = "standard deviations" + " and a correlation" * (
-            correlation is not None
-        )
+        origin = "standard deviations"
+        if correlation is not None:
+            origin += " and a correlation"
         options = _options(origin, fractional, name)
         return cls._of(
             [makers.from_sigmas(sigma, correlation, _dims(shared), **options)]
@@ -293,7 +293,7 @@ class Covariance:
     def __add__(self, other: Any) -> "Covariance":
         if isinstance(other, int) and other == 0:  # As `sum` starts.
             return self
-        if not isinstance(other := unwrapped(other), Covariance):
+        if not isinstance(other := _unwrapped(other), Covariance):
             raise InvalidTypeError(
                 f"Only a Covariance can be added to one, not a {type(other).__name__}. "
                 "To add one that depends on parameters, add within its function."
@@ -334,7 +334,7 @@ class Covariance:
         return f"<Covariance {' + '.join(each.summary for each in self._sources)}>"
 
 
-def unwrapped(value: Any) -> Any:
+def _unwrapped(value: Any) -> Any:
     """xarray returns `parameter * covariance` as a scalar array that holds it."""
     if isinstance(value, xr.DataArray | np.ndarray) and value.dtype == object:
         if value.ndim:
@@ -365,7 +365,7 @@ def sources_of(
             for name, each in covariance.items()
             for source in sources_of(each, [name], what)
         ]
-    if isinstance(covariance := unwrapped(covariance), xr.DataArray):
+    if isinstance(covariance := _unwrapped(covariance), xr.DataArray):
         covariance = Covariance(covariance)
     if not isinstance(covariance, Covariance):
         remedy = (

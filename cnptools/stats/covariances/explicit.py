@@ -12,11 +12,7 @@ from cnptools.errors import InvalidValueError
 from cnptools.limits import check_dense_rows
 from cnptools.spectra.labels import blank, gathered, listing, refuse, scalar_labels
 from cnptools.stats.channels import require_components
-from cnptools.stats.covariances.parts import (
-    Dense,
-    LowRank,
-    numbered,
-)
+from cnptools.stats.covariances.parts import Dense, LowRank, numbered
 from cnptools.stats.covariances.placed import PlacedParts
 from cnptools.stats.covariances.placing import Grid, Target
 from cnptools.stats.covariances.plan import roots_of
@@ -193,9 +189,8 @@ def _own_bins(sources: Sequence[Source], fractional: bool) -> Any:
         )
     arrays: dict[Any, xr.DataArray] = {}
     for source in sources:
-        for key, ones in source.bins.split(
-            np.where(source.absent, np.nan, 1.0)
-        ).items():
+        flat = np.where(source.absent, np.nan, 1.0)
+        for key, ones in source.bins.split(flat).items():
             if key not in arrays or ones.size > arrays[key].size:
                 arrays[key] = ones
     if None in arrays and len(arrays) > 1:

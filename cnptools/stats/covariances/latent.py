@@ -103,10 +103,8 @@ def determinant_blocks(parts: Sequence[LowRank], weights: Any) -> Iterator[Block
         products = loadings[i] * weights[bins[i]] * loadings[j]
         rows = places[columns[i]] * size + places[columns[j]] % size
         matrices = summed_into(products, rows, members.size * size)
-        zeros, pieces = (
-            np.zeros(members.shape),
-            [Piece(size, matrices.reshape(-1, size, size))],
-        )
+        zeros = np.zeros(members.shape)
+        pieces = [Piece(size, matrices.reshape(-1, size, size))]
         term = _pull_block(zeros, zeros + 1, pieces, log_determinant=True)
         yield Block(term, owners[members])
 

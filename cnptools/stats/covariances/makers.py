@@ -131,7 +131,7 @@ def _without_correlation(
             f"`shared` names {listing(own)}, which the standard deviations of several "
             "variables have. Make a covariance for each variable, or use from_shifts."
         )
-    size = int(np.prod([arrays[None].sizes[dim] for dim in own]))
+    size = prod(arrays[None].sizes[dim] for dim in own)
     check_dense_rows(size)
     return {None: arrays[None].transpose(..., *own)}, np.ones((size, size))
 
@@ -164,7 +164,7 @@ def _with_labelled(
     )
     names = ("the standard deviation", "the correlation")
     sigma = reordered(sigma, labels, names)
-    paired = [dim for dim in labels.dims if f"{dim}_2" in correlation.dims]
+    paired = [dim for dim in labels.dims if paired_name(dim) in correlation.dims]
     unpaired = [dim for dim in labels.dims if dim not in paired]
     if clash := [dim for dim in shared if dim in labels.dims]:
         raise InvalidValueError(
@@ -175,7 +175,7 @@ def _with_labelled(
     outside = [dim for dim in extra if dim not in shared]
     grid = blank([labels, sigma], [*outside, *unpaired, *inside, *paired])
     rows = blocks.shape[-1]
-    width = rows * int(np.prod([grid.sizes[dim] for dim in inside]))
+    width = rows * prod(grid.sizes[dim] for dim in inside)
     check_dense_rows(width)
     block = np.arange(grid.size // width) % len(blocks)
     place = np.arange(width) % rows

@@ -180,11 +180,11 @@ def roots_of(
 
 
 def require_nearly_positive(
-    grid: Grid, wrong_bins: Floats, title: str, purpose: str = "As pulls"
+    grid: Grid, added: Floats, title: str, purpose: str = "As pulls"
 ) -> None:
-    """Refuse a root that has added much to some variance. The shares are by bin."""
+    """Refuse a root that has `added` too large a share to the variance of some bin."""
     grid.bins.refuse(
-        wrong_bins > _MOST_CLIPPING,
+        added > _MOST_CLIPPING,
         f"{purpose}, {title} must be positive semi-definite by itself, but dropping its "
         f"negative eigenvalues would add over {_MOST_CLIPPING:.0%} to the variance of "
         "{bins}. Check the matrix. A statistic with a variance, such as 'cnp', needs "

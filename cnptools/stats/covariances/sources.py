@@ -12,12 +12,7 @@ from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.spectra.axes import content_names
-from cnptools.spectra.labels import (
-    blank,
-    element_name,
-    listing,
-    reordered,
-)
+from cnptools.spectra.labels import blank, element_name, listing, reordered
 from cnptools.stats.matrices import check_blocks
 from cnptools.stats.traced import numbers, visible
 
