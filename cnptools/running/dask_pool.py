@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -19,6 +19,7 @@ from cnptools.running.worker import Failure, Reply, pickled, release, serve
 _PART_BYTES = 2**22
 _RECOUNT_SECONDS = 0.5
 _POLL_SECONDS = 0.01
+_RELEASE_SECONDS = 0.5
 # Dask gives up on a task that was on a few workers as they died. That also happens to a
 # sound task, when a batch system ends many workers in quick succession.
 _MOST_RESUBMISSIONS = 2
@@ -56,10 +57,8 @@ class DaskPool(Pool):
             )
         if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
             self._count_workers()
-        deadline = time.monotonic() + timeout
-        while not (done := self._done()) and time.monotonic() < deadline:
-            time.sleep(_POLL_SECONDS)
-        done = [future for future in done if not self._resubmitted(future)]
+        _wait_until(self._done, timeout)
+        done = [future for future in self._done() if not self._resubmitted(future)]
         replies = self._client.gather(done) if done else []
         for future, reply in zip(done, replies, strict=True):
             first, stop = self._ranges.pop(future)
@@ -68,8 +67,7 @@ class DaskPool(Pool):
                 raise reply.outcome.exception()
             if reply.outcome is None:
                 # Dask moves the parts to the worker once, however many tasks need them.
-                where = {"workers": [reply.worker], "allow_other_workers": True}
-                self._send(first, stop, *self._parts, **where)
+                self._send(first, stop, *self._parts, **_on(reply.worker))
             else:
                 yield reply.outcome
 
@@ -84,11 +82,14 @@ class DaskPool(Pool):
     def close(self) -> None:
         with suppress(Exception):
             self._client.cancel([*self._ranges, *self._parts])
-            for worker in self._client.nthreads():
-                where = {"workers": [worker], "allow_other_workers": True}
-                fire_and_forget(
-                    self._client.submit(release, self._token, pure=False, **where)
-                )
+            releases = [
+                self._client.submit(release, self._token, pure=False, **_on(worker))
+                for worker in self._client.nthreads()
+            ]
+            # Dask keeps for ever a task that ends before it hears of fire_and_forget. So
+            # that is only for those which wait behind other work.
+            _wait_until(lambda: all(each.done() for each in releases), _RELEASE_SECONDS)
+            fire_and_forget([each for each in releases if not each.done()])
 
     def _send(self, first: int, stop: int, *parts: Any, **where: Any) -> None:
         future = self._client.submit(
@@ -113,6 +114,17 @@ class DaskPool(Pool):
         # With no worker yet, a few waiting tasks make an adaptive cluster ask for some.
         self.slots = max(sum(self._client.nthreads().values()), 1)
         self._counted_at = time.monotonic()
+
+
+def _on(worker: str) -> dict[str, Any]:
+    """The options that send a task to a worker, or to another if that one is gone."""
+    return {"workers": [worker], "allow_other_workers": True}
+
+
+def _wait_until(condition: Callable[[], object], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
 
 
 def _job_part(part: bytes) -> bytes:

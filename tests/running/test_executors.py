@@ -233,6 +233,19 @@ def test_dask_takes_a_large_job_and_releases_it(client, tmp_path):
     wait_until(lambda: not client.cluster.scheduler.tasks)
 
 
+def test_dask_forgets_a_release_that_finishes_at_once(client, monkeypatch):
+    submit = client.submit
+
+    def slow_to_return(function, *arguments, **options):
+        future = submit(function, *arguments, **options)
+        wait_until(future.done)
+        return future
+
+    monkeypatch.setattr(client, "submit", slow_to_return)
+    assert_complete(run(Squares(), 1, executor=client), 1)
+    wait_until(lambda: not client.cluster.scheduler.tasks)
+
+
 def test_a_dask_cluster_or_a_closed_client_is_explained(client):
     with pytest.raises(InvalidTypeError, match=r"Client\(cluster\)"):
         run(Squares(), 10, executor=client.cluster)
