@@ -1,9 +1,24 @@
 """Every form of covariance, against a dense calculation and finite differences."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.linalg import block_diag
+from covariances.forms import (
+    COUNTS,
+    ENERGY,
+    FORMS,
+    MODEL,
+    OTHER,
+    POINT,
+    RATES,
+    SMALL,
+    USED,
+    analysis_of,
+    shared_analysis,
+)
+from engine.differencing import differences_along
 from scipy.optimize import minimize
 from support import (
     exact_derivatives,
@@ -12,131 +27,11 @@ from support import (
     literal_terms,
     numerical_jacobian,
     paired,
-    random_matrix,
 )
 
 import cnptools as cnp
 from cnptools import Covariance
 
-RANDOM = np.random.default_rng(5)
-DIMS = ("detector", "energy")
-ENERGY = xr.DataArray(np.linspace(0, 1, 10), dims="energy")
-RATES = xr.DataArray([20.0, 35.0, 6.0], dims="detector")
-COUNTS = xr.DataArray(
-    RANDOM.poisson(RATES * (1.2 - ENERGY / 2)).astype(float), dims=DIMS
-)
-COUNTS[2, 8], COUNTS[0, 3] = 0, np.nan
-USED = COUNTS.notnull().values.ravel()
-SMALL, OTHER, WHOLE, LAYERED = (random_matrix(RANDOM, n) for n in (10, 10, 30, 20))
-SHIFTS = xr.DataArray(RANDOM.normal(size=(3, 10, 2)), dims=(*DIMS, "effect"))
-TABLE = SHIFTS.values.reshape(30, 2)
-ONES, EYE = np.ones((3, 3)), np.eye(3)
-POINT = np.array([1.1, 0.4, 0.6, 0.9, 1.2, 1.05])
-
-
-def samples(norm, slope, width, gain):
-    """Two components. Only covariances use the width."""
-    signal = norm * RATES * gain * np.exp(-slope * ENERGY) * 0.7
-    return xr.concat([signal, RATES * (0.3 + 0 * ENERGY) * norm**2], "sample")
-
-
-MODEL = cnp.Model(
-    samples,
-    norm=cnp.Parameter(1.0),
-    slope=cnp.Parameter(0.5),
-    width=cnp.Parameter(0.5, sigma=0.1),
-    gain=cnp.Parameter(1.0, over=RATES, sigma=0.1),
-)
-
-
-def collapsed(parts):
-    """A fractional matrix over sample and energy, for each detector."""
-    add = np.tile(np.eye(10), 2)
-    scales = parts.transpose(1, 0, 2).reshape(3, 20)
-    return block_diag(
-        *(add @ (0.02 * LAYERED * np.outer(s, s)) @ add.T for s in scales)
-    )
-
-
-def outer(parts):
-    return np.outer(*[parts.sum(axis=0).ravel()] * 2)
-
-
-# For each form, the argument, and its dense matrix given the components and the width.
-FORMS = {
-    "independent": (Covariance(paired(SMALL)), lambda p, w: np.kron(EYE, SMALL)),
-    "shared": (
-        Covariance(paired(SMALL), shared="detector"),
-        lambda p, w: np.kron(ONES, SMALL),
-    ),
-    "whole": (Covariance.from_matrix(WHOLE, over=COUNTS), lambda p, w: WHOLE),
-    "fractional": (
-        Covariance.from_matrix(0.01 * WHOLE, over=COUNTS, fractional=True),
-        lambda p, w: 0.01 * WHOLE * outer(p),
-    ),
-    "diagonal": (
-        Covariance.from_sigmas(0.1, fractional=True),
-        lambda p, w: 0.01 * np.eye(30) * outer(p),
-    ),
-    "shifts": (Covariance.from_shifts(SHIFTS, "effect"), lambda p, w: TABLE @ TABLE.T),
-    "fractional shifts": (
-        Covariance.from_shifts(0.1, independent="detector", fractional=True),
-        lambda p, w: 0.01 * np.kron(EYE, np.ones((10, 10))) * outer(p),
-    ),
-    "components": (
-        Covariance.from_matrix(
-            0.02 * LAYERED, over=MODEL.predict().counts[:, 0], fractional=True
-        ),
-        lambda p, w: collapsed(p),
-    ),
-    "shifts of components": (
-        Covariance.from_shifts(0.1, independent="sample", fractional=True),
-        lambda p, w: 0.01 * sum(np.outer(each, each) for each in p.reshape(2, 30)),
-    ),
-    "sum": (
-        Covariance(paired(SMALL))
-        + Covariance.from_shifts(0.1, fractional=True)
-        + Covariance(paired(0.01 * OTHER), fractional=True)
-        + Covariance.from_shifts(SHIFTS, "effect"),
-        lambda p, w: (
-            np.kron(EYE, SMALL)
-            + 0.01 * (1 + np.kron(EYE, OTHER)) * outer(p)
-            + TABLE @ TABLE.T
-        ),
-    ),
-    "weighted": (
-        lambda width: (
-            np.exp(width) * Covariance(paired(0.01 * SMALL), fractional=True)
-            + Covariance(paired(OTHER)) * width**2
-        ),
-        lambda p, w: (
-            np.exp(w) * 0.01 * np.kron(EYE, SMALL) * outer(p)
-            + w**2 * np.kron(EYE, OTHER)
-        ),
-    ),
-    "varying matrix": (
-        lambda width: Covariance(
-            4 * np.exp(-abs(ENERGY - ENERGY.rename(energy="energy_2")) / width)
-        ),
-        lambda p, w: np.kron(
-            EYE, 4 * np.exp(-abs(np.subtract.outer(*[ENERGY.values] * 2)) / w)
-        ),
-    ),
-    "varying shifts": (
-        lambda width: Covariance.from_shifts(np.sin(SHIFTS * width), "effect"),
-        lambda p, w: np.sin(TABLE * w) @ np.sin(TABLE * w).T,
-    ),
-    "varying correlation": (
-        lambda width: Covariance.from_sigmas(2 + ENERGY, width),
-        lambda p, w: np.kron(
-            EYE, np.outer(*[2 + ENERGY.values] * 2) * (w + (1 - w) * np.eye(10))
-        ),
-    ),
-    "varying diagonal": (
-        lambda width: Covariance.from_sigmas(width * RATES**0.5),
-        lambda p, w: np.kron(np.diag(w**2 * RATES.values), np.eye(10)),
-    ),
-}
 CHOICES = [("cnp", False), ("neyman", True), ("gauss", False), ("poisson", False)]
 
 
@@ -154,28 +49,19 @@ def by_hand(x, form, statistic, log_determinant):
     for _ in range(30):
         mismatch = shifts + matrix @ (1 - m / (mu + shifts))
         slopes = np.eye(len(mu)) + matrix * (m / (mu + shifts) ** 2)
-        shifts -= np.linalg.solve(slopes, mismatch)
+        shifts -= (step := np.linalg.solve(slopes, mismatch))
+        if abs(step).max() < 1e-10:  # The next step would be its square.
+            break
     force = 1 - m / (mu + shifts)
     return (
         pulls + literal_terms("poisson", m, mu + shifts).sum() + force @ matrix @ force
     )
 
 
-def analysis_of(form, statistic, log_determinant):
-    return cnp.Analysis(
-        MODEL,
-        COUNTS,
-        statistic,
-        covariance=FORMS[form][0],
-        components="sample",
-        log_determinant=log_determinant,
-    )
-
-
 @pytest.mark.parametrize(("statistic", "logged"), CHOICES)
 @pytest.mark.parametrize("form", FORMS)
 def test_value_and_derivatives(form, statistic, logged):
-    analysis = analysis_of(form, statistic, logged)
+    analysis = shared_analysis(form, statistic, logged)
     values = dict(zip(MODEL.parameters, [*POINT[:3], POINT[3:]], strict=True))
     wanted = by_hand(POINT, form, statistic, logged)
     assert analysis.chi2(**values) == pytest.approx(wanted, rel=1e-8)
@@ -185,15 +71,8 @@ def test_value_and_derivatives(form, statistic, logged):
     _, gradient, hessian = exact_derivatives(analysis, x)
     # Along a few random directions, which is as telling as along each variable.
     directions = np.random.default_rng(1).normal(size=(x.size, 3))
-
-    def differenced(order):
-        return numerical_jacobian(
-            lambda t: exact_derivatives(analysis, x + directions @ t)[order],
-            np.zeros(3),
-        )
-
-    np.testing.assert_allclose(gradient @ directions, differenced(0), rtol=1e-7)
-    bends = differenced(1)
+    slopes, bends = differences_along(analysis, x, directions)
+    np.testing.assert_allclose(gradient @ directions, slopes, rtol=1e-7)
     np.testing.assert_allclose(
         hessian @ directions, bends, atol=1e-8 * abs(bends).max()
     )
@@ -203,7 +82,7 @@ def test_value_and_derivatives(form, statistic, logged):
 @pytest.mark.parametrize("form", ["fractional", "sum", "weighted", "varying shifts"])
 def test_minimum_and_errors(form, statistic, logged):
     arguments = form, statistic, logged
-    analysis = analysis_of(*arguments)
+    analysis = shared_analysis(*arguments)
     varies = callable(FORMS[form][0])
     result = cnp.fit(analysis, fix={} if varies else {"width": 0.5})
     x, errors = flattened(result.values), flattened(result.errors)
@@ -214,10 +93,12 @@ def test_minimum_and_errors(form, statistic, logged):
     lowest = minimize(lambda t: by_hand(x + t * errors, *arguments), np.full(6, 0.3))
     np.testing.assert_allclose(lowest.x, 0, atol=1e-4)
 
+    @cache  # The two differences reach each point in both orders.
+    def shifted(*t):
+        return by_hand(x + np.array(t) * errors, *arguments)
+
     def slopes(t):
-        return numerical_jacobian(
-            lambda u: by_hand(x + u * errors, *arguments), t, 1e-2
-        )
+        return numerical_jacobian(lambda u: shifted(*u), t, 1e-2)
 
     hessian = numerical_jacobian(slopes, np.zeros(6), 1e-2)
     np.testing.assert_allclose(np.diag(2 * np.linalg.inv(hessian)), 1, rtol=1e-5)

@@ -1,6 +1,7 @@
 """A covariance and its pulls give the same fit."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
@@ -24,16 +25,28 @@ def assert_same_fit(one, other, names, precision=1e-6):
         xr.testing.assert_allclose(one.errors[name], other.errors[name], rtol=precision)
 
 
+@cache
+def example_3():
+    example = Example3()
+    return example, example.covariances()
+
+
+@cache
+def example_3_with_pulls(statistic):
+    example, _ = example_3()
+    return cnp.fit(
+        cnp.Analysis(example.pulled, example.ds, statistic, pulls_in_variance=False)
+    )
+
+
 @pytest.mark.parametrize("statistic", ["cnp", "neyman", "pearson"])
 @pytest.mark.parametrize("form", ["shifts", "blocks", "flat", "linearised", "dense"])
 def test_example_3(statistic, form):
-    example = Example3()
-    pulls = cnp.Analysis(example.pulled, example.ds, statistic, pulls_in_variance=False)
-    matrix = cnp.Analysis(
-        example.plain, example.ds, statistic, covariance=example.covariances()[form]
+    example, covariances = example_3()
+    result = cnp.fit(
+        cnp.Analysis(example.plain, example.ds, statistic, covariance=covariances[form])
     )
-    result = cnp.fit(matrix)
-    assert_same_fit(cnp.fit(pulls), result, ["eps", "b"], 1e-8)
+    assert_same_fit(example_3_with_pulls(statistic), result, ["eps", "b"], 1e-8)
     words = "10 blocks of 16 bins" if form == "dense" else "low rank as 10 independent"
     assert words in result.describe()
     assert list(result.values) == ["eps", "b"]

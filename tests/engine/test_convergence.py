@@ -1,5 +1,7 @@
 """Poor starts, extreme scales, saddles, bounds and walls."""
 
+from functools import cache, partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -29,10 +31,15 @@ def fit(predict, counts, statistic="poisson", **parameters):
     return cnp.fit(cnp.Analysis(model, along("bin", counts), statistic))
 
 
+@cache
+def from_nearby(statistic):
+    return fit_constant(COUNTS, statistic, 15.0)
+
+
 @pytest.mark.parametrize("statistic", COUNTING)
 @pytest.mark.parametrize("start", [1e-85, 1e-9, 1e9, 0.0, -50.0])
 def test_any_start(statistic, start):
-    near, far = (fit_constant(COUNTS, statistic, each) for each in (15.0, start))
+    near, far = from_nearby(statistic), fit_constant(COUNTS, statistic, start)
     assert far.values.mu.item() == pytest.approx(near.values.mu.item(), rel=1e-8)
     assert far.errors.mu.item() == pytest.approx(near.errors.mu.item(), rel=1e-7)
 
@@ -48,7 +55,7 @@ def test_any_start(statistic, start):
 )
 def test_exponent_from_far_away(statistic, start):
     result = fit(lambda x: np.exp(x), COUNTS, statistic, x=start)
-    expected = fit_constant(COUNTS, statistic).values.mu.item()
+    expected = from_nearby(statistic).values.mu.item()
     assert np.exp(result.values.x.item()) == pytest.approx(expected, rel=1e-8)
 
 
@@ -70,7 +77,7 @@ def test_parameters_of_any_scale(small, start):
 @pytest.mark.parametrize("statistic", ["poisson", "cnp", "neyman", "pearson"])
 def test_data_of_any_scale(statistic, scale):
     scaled = fit_constant(np.array(COUNTS) * scale, statistic, start=3 * scale)
-    plain = fit_constant(COUNTS, statistic)
+    plain = from_nearby(statistic)
     assert scaled.values.mu.item() / scale == pytest.approx(
         plain.values.mu.item(), rel=1e-7
     )
@@ -86,28 +93,28 @@ def test_a_billion_counts_keep_their_precision():
 
 X = along("bin", np.linspace(0.5, 10, 40))
 CURVES = {
-    "saturation": (lambda a, b: a * (1 - np.exp(-b * X)), [240, 0.05], [5000, 1e-4]),
+    "saturation": (lambda x, a, b: a * (1 - np.exp(-b * x)), [240, 0.05], [5000, 1e-4]),
     "peak": (
-        lambda a, b, c, d: a * np.exp(-0.5 * ((X - b) / c) ** 2) + d,
+        lambda x, a, b, c, d: a * np.exp(-0.5 * ((x - b) / c) ** 2) + d,
         [100, 6, 0.7, 5],
         [1, 5, 2, 50],
     ),
     "two decays": (
-        lambda a, b, c, d: a * np.exp(-b * X) + c * np.exp(-d * X),
+        lambda x, a, b, c, d: a * np.exp(-b * x) + c * np.exp(-d * x),
         [500, 2, 100, 0.2],
         [10, 5, 10, 0.01],
     ),
     "curved valley": (
-        lambda a, b, c: a * np.exp(b / (X + c)),
+        lambda x, a, b, c: a * np.exp(b / (x + c)),
         [0.5, 80, 12],
         [20, 300, 100],
     ),
     "rational": (
-        lambda a, b, c: a * (X**2 + b * X) / (X**2 + c),
+        lambda x, a, b, c: a * (x**2 + b * x) / (x**2 + c),
         [100, 3, 2],
         [2500, 39, 40],
     ),
-    "power law": (lambda a, b: a * X**b, [300, -1.5], [1e-3, 4]),
+    "power law": (lambda x, a, b: a * x**b, [300, -1.5], [1e-3, 4]),
 }
 
 
@@ -115,14 +122,15 @@ CURVES = {
 @pytest.mark.parametrize("name", CURVES)
 def test_nonlinear_curves_from_poor_starts(name, statistic):
     curve, truth, start = CURVES[name]
-    counts = np.random.default_rng(3).poisson(curve(*truth))
+    counts = np.random.default_rng(3).poisson(curve(X.values, *truth))
 
-    def residuals(x):
-        mu = curve(*x).values
+    def residuals(values):
+        mu = curve(X.values, *values)
         return np.sign(mu - counts) * np.sqrt(abs(literal_terms(statistic, counts, mu)))
 
     reference = least_squares(residuals, truth, x_scale=np.abs(truth), ftol=1e-13)
-    result = fit(curve, counts, statistic, **dict(zip("abcd", start, strict=False)))
+    starts = dict(zip("abcd", start, strict=False))
+    result = fit(partial(curve, X), counts, statistic, **starts)
     assert result.chi2 == pytest.approx(2 * reference.cost, abs=1e-6)
 
 

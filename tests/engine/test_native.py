@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from covariances.test_forms import FORMS, analysis_of
-from engine.test_random_models import OPERATIONS, STEP, build
+from covariances.forms import FORMS, shared_analysis
+from engine.operations import OPERATIONS, STEP, build, with_operation
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import (
@@ -158,7 +158,7 @@ def assert_expansion_is_the_general_one(analysis, x):
 
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_the_expansion_of_each_operation(name):
-    analysis = build([("multiply", 0, 1), (name, 0, 2)], "cnp")
+    analysis = with_operation(name)
     assert_expansion_is_the_general_one(
         analysis, np.random.default_rng(1).uniform(-1, 1, 20)
     )
@@ -176,7 +176,7 @@ def test_the_expansion_of_random_models(steps, statistic, pulls_in_variance):
 @pytest.mark.parametrize("statistic", ["cnp", "poisson"])
 @pytest.mark.parametrize("form", FORMS)
 def test_the_expansion_of_each_covariance(form, statistic):
-    analysis = analysis_of(form, statistic, False)
+    analysis = shared_analysis(form, statistic, False)
     shifts = 0.02 * np.cos(np.arange(analysis._problem.objective.size - 6))
     x = np.append([1.1, 0.4, 0.6, 0.9, 1.2, 1.05], shifts)
     assert_expansion_is_the_general_one(analysis, x)
