@@ -187,9 +187,10 @@ class DifferenceStage(Stage):
         return others, mixed
 
     def _samples(self, at: Evaluation) -> _Samples:
-        if self._latest is None or self._latest[0] is not at:
-            self._latest = (at, self._sample_at_best_steps(at))
-        return self._latest[1]
+        latest = self._latest  # Read once, since threads share a stage.
+        if latest is None or latest[0] is not at:
+            latest = self._latest = at, self._sample_at_best_steps(at)
+        return latest[1]
 
     def _sample_at_best_steps(self, at: Evaluation) -> _Samples:
         """Adjust each step until its effect is well above rounding, but still small."""
@@ -239,10 +240,9 @@ class DifferenceStage(Stage):
             np.empty((self.pattern.size, at.lanes)),
         )
         for colour, entries in enumerate(self._entries):
+            rows = self.pattern.rows[entries]
             for offset, change in zip(offsets, changes, strict=True):
-                change[entries] = self._change(at, offset, colour)[
-                    self.pattern.rows[entries]
-                ]
+                change[entries] = self._change(at, offset, colour)[rows]
         a, b = (offset[self.pattern.columns] for offset in offsets)
         second = 2 * (changes[0] / a - changes[1] / b) / (a - b)
         return _Samples(offsets, changes, changes[0] / a - second * a / 2, second)
