@@ -86,20 +86,6 @@ def numbers_for(
     return numbers
 
 
-def one_number(value: Any, what: str) -> float:
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
-        raise InvalidTypeError(f"{what} is a {type(value).__name__}. Give one number.")
-    if not np.isfinite(value):
-        raise InvalidValueError(f"{what} is {float(value)}. Give a finite number.")
-    return float(value)
-
-
-def checked_flag(value: Any, what: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InvalidTypeError(f"{what} is {value!r}. Give True or False.")
-    return bool(value)
-
-
 def listed(keep: Any) -> list[Any]:
     """One name or several, as a list."""
     is_one = isinstance(keep, str) or not isinstance(keep, Iterable)

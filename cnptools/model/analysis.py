@@ -19,6 +19,7 @@ from cnptools.model.covariances import CovarianceRecord, with_added
 from cnptools.model.linearising import chosen_pulls
 from cnptools.model.model import Model
 from cnptools.model.observed import OBSERVED, Observed
+from cnptools.model.options import checked_flag
 from cnptools.model.penalties import Penalties
 from cnptools.model.problem import Construction, Problem
 from cnptools.model.tracing import Trace, warn_of_escape
@@ -35,6 +36,7 @@ from cnptools.stats.channels import (
 from cnptools.stats.covariances.covariance import Covariance
 from cnptools.stats.statistic import Statistic
 
+FLAGS = ("pulls_in_variance", "log_determinant", "skip_empty")
 # Later fits of a long stack report a bad matrix in their own messages.
 _CHECKED_LANES = 64
 
@@ -141,15 +143,16 @@ class Analysis:
         for name in ("dim", "components"):
             if isinstance(arguments[name], Iterator | KeysView):
                 arguments[name] = tuple(arguments[name])
+        for name in FLAGS:
+            arguments[name] = checked_flag(arguments[name], f"`{name}`")
         self._arguments: dict[str, Any] = _snapshot(arguments)
         data = named_data(self._arguments["data"], self._arguments["variance"])
         names = list(named_predictions(trace.recording.result, data))
+        if recorded is None or recorded.names != names:
+            recorded = CovarianceRecord(self.covariance, names, trace)
+            warn_of_escape(recorded.trace)
         channels = make_channels(
-            data,
-            names,
-            self.statistic,
-            self.skip_empty,
-            covered=self.covariance is not None,
+            data, names, self.statistic, self.skip_empty, covered=bool(recorded.sources)
         )
         if penalties is None:
             penalties = Penalties(self.penalty, trace)
@@ -163,9 +166,6 @@ class Analysis:
             self.log_determinant,
             penalties,
         )
-        if recorded is None or recorded.names != names:
-            recorded = CovarianceRecord(self.covariance, names, trace)
-            warn_of_escape(recorded.trace)
         self._problem = Problem(trace, recorded, construction)
         self._require_definite()
         for comparison in self._problem.comparisons:

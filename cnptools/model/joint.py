@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.model.analysis import Analysis
+from cnptools.model.analysis import FLAGS, Analysis
 from cnptools.model.members import (
     Member,
     covariance_of_all,
@@ -23,7 +23,6 @@ from cnptools.model.sharing import shared
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import as_floats, blank, labels_of, listing, reordered
 
-_OPTIONS = ("pulls_in_variance", "log_determinant", "skip_empty")
 _Variables = dict[str, tuple[str, xr.DataArray]]
 
 
@@ -85,7 +84,7 @@ def joint(analyses: Mapping[str, Analysis] | Sequence[Analysis]) -> Analysis:
         covariance=_joint_covariance(every, named),
         components=tuple(components) or None,
         penalty=_joint_penalties(members, named) or None,
-        **{o: _common(named, f"`{o}`", lambda a, o=o: getattr(a, o)) for o in _OPTIONS},
+        **{o: _common(named, f"`{o}`", lambda a, o=o: getattr(a, o)) for o in FLAGS},
     )
 
 

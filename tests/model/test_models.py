@@ -362,6 +362,18 @@ def test_bad_input_names_its_cause(call, kind, message):
     assert isinstance(caught.value, cnp.CnpError)
 
 
+@pytest.mark.parametrize("nothing", [{}, lambda: {"counts": None}])
+def test_a_covariance_without_any_matrix_is_no_total(nothing):
+    with pytest.raises(cnp.CnpError, match="'none' is for a `covariance`"):
+        plain_analysis().replace(statistic="none", covariance=nothing)
+
+
+@pytest.mark.parametrize("flag", ["pulls_in_variance", "log_determinant", "skip_empty"])
+def test_a_word_is_no_flag(flag):
+    with pytest.raises(cnp.CnpError, match=f"`{flag}` is 'no'. Give True or False"):
+        plain_analysis().replace(**{flag: "no"})
+
+
 def test_a_sum_that_skips_the_users_nan_says_so_if_it_matters():
     shapes = along("process", [1.0, 2.0]) * COUNTS / 3
     shapes[1, 2] = np.nan

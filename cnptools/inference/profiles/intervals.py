@@ -9,12 +9,13 @@ from scipy.special import chdtri
 
 from cnptools.engine.arrays import EPSILON, Floats
 from cnptools.inference.display import rounded
-from cnptools.inference.elements import element_of, one_number
+from cnptools.inference.elements import element_of
 from cnptools.inference.minimiser import TIE, Minima
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.reports import Notes, Report, checked_level, percent
 from cnptools.inference.starts import StartsLike
 from cnptools.model.analysis import Analysis
+from cnptools.model.options import one_number
 from cnptools.tables import Summary
 
 _MEANINGS = {

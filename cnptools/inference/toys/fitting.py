@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError, warn
-from cnptools.inference.elements import checked_flag, kept_names
+from cnptools.inference.elements import kept_names
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.starts import StartsLike
 from cnptools.inference.toys.drawing import Recipe, steady_penalties
@@ -24,6 +24,7 @@ from cnptools.inference.toys.results import (
 )
 from cnptools.inference.toys.samples import Stack, centre_name
 from cnptools.model.analysis import Analysis
+from cnptools.model.options import checked_flag
 from cnptools.model.problem import Problem
 from cnptools.running.run import checked_count, run
 from cnptools.spectra.labels import listing

@@ -10,7 +10,7 @@ from scipy.special import bdtr, bdtrc
 
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.inference.elements import Grid, checked_flag
+from cnptools.inference.elements import Grid
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.profiles.refinement import starts_for_toys
 from cnptools.inference.profiles.regions import borders
@@ -24,6 +24,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Ensemble, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import share, tail_counts
 from cnptools.model.analysis import Analysis
+from cnptools.model.options import checked_flag
 
 _PARTS = ("delta_chi2", "p_value", "p_value_error", "toys", "failed", "error", TOY)
 _FIRST_ROUND = 32
