@@ -192,6 +192,16 @@ def test_warnings_of_a_short_grid_and_few_toys():
         found.interval(band=3)
 
 
+def test_as_many_toys_as_a_warning_asks_for_are_enough():
+    few, enough = (
+        cnp.cls_limits(measured(0), {"mu": np.linspace(0, 4, 9)}, n=n, seed=1)
+        for n in (199, 200)
+    )
+    with pytest.warns(cnp.FitWarning, match="needs at least 200"):
+        few.region(0.9, band=0)
+    assert enough.region(0.9, band=0).any()
+
+
 @pytest.mark.parametrize(
     ("grid", "options", "message"),
     [

@@ -188,6 +188,8 @@ def test_doubts_of_the_grid_and_the_belt():
     belt = cnp.feldman_cousins(analysis, WIDE, 50, seed=2)
     with pytest.warns(cnp.FitWarning, match="50 toys a point are too few for 90%"):
         cnp.toy_intervals(analysis, belt, 50, seed=1, cl=0.9)
+    # Exactly enough, although 1 − 0.8 is rounded down.
+    assert not cnp.toy_intervals(analysis, belt, 50, seed=1, cl=0.8).notes
 
 
 def test_what_is_refused():

@@ -19,9 +19,9 @@ from cnptools.inference.profiles.regions import (
 from cnptools.inference.reports import LEVELS, Notes, checked_level, level_key, percent
 from cnptools.inference.trials.maps import GridReport
 from cnptools.inference.trials.tails import (
-    FEW_TOYS,
     quantile_error,
     share,
+    toys_needed,
     upper_quantile,
 )
 from cnptools.tables import Summary
@@ -118,11 +118,11 @@ class FeldmanCousins(GridReport):
             deciding &= (
                 self.points["toys"].values == self.points["toys"].values[deciding].max()
             )
-        fewest, tail = int(valid[deciding].min()), min(cl, 1 - cl)
-        if fewest * tail < FEW_TOYS * (1 - 1e-12):
+        fewest, needed = int(valid[deciding].min()), toys_needed(min(cl, 1 - cl))
+        if fewest < needed:
             notes.warn(
                 f"{fewest:,} toys at the boundary are too few for {percent(cl)}, which needs "
-                f"at least {FEW_TOYS / tail:,.0f} a point."
+                f"at least {needed:,} a point."
             )
         if self.adapted_to and cl not in self.adapted_to:
             notes.warn(

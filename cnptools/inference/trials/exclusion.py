@@ -19,7 +19,7 @@ from cnptools.inference.profiles.regions import (
 )
 from cnptools.inference.reports import LEVELS, Notes, checked_level, level_key, percent
 from cnptools.inference.trials.maps import GridReport
-from cnptools.inference.trials.tails import FEW_TOYS
+from cnptools.inference.trials.tails import toys_needed
 from cnptools.spectra.labels import listing
 from cnptools.tables import Summary
 
@@ -134,14 +134,14 @@ class Limits(GridReport):
                 if band is None
                 else ndtr(band)
             )
-            if (1 - cl) * under_null * self.n < FEW_TOYS:
+            needed = toys_needed((1 - cl) * max(under_null, 1 / self.n))
+            if self.n < needed:
                 which = (
                     "observed limit" if band is None else f"limit expected at {band} σ"
                 )
-                needed = FEW_TOYS / (1 - cl) / max(under_null, 1 / self.n)
                 notes.warn(
                     f"{self.n:,} toys are too few for the {which} at {percent(cl)}, which "
-                    f"needs at least {needed:,.0f}."
+                    f"needs at least {needed:,}."
                 )
         if unknown := int(np.isnan(margin).sum()):
             notes.warn(f"CLs is not known at {unknown:,} points.")

@@ -1,5 +1,6 @@
 """Probabilities from toys, which lie along the last axis and are NaN if they failed."""
 
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,11 @@ from cnptools.inference.reports import Notes
 
 # With fewer toys than this beyond it, a level is not worth quoting.
 FEW_TOYS = 10
+
+
+def toys_needed(tail: float) -> int:
+    """The fewest toys that put `FEW_TOYS` in a tail, however 1 − cl was rounded."""
+    return ceil(FEW_TOYS / tail * (1 - 1e-12))
 
 
 def tail_counts(toys: Floats, observed: Any) -> tuple[Indices, Indices]:

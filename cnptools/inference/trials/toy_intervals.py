@@ -22,7 +22,7 @@ from cnptools.inference.trials.belts import FeldmanCousins
 from cnptools.inference.trials.ends import Thresholds
 from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
-from cnptools.inference.trials.tails import FEW_TOYS
+from cnptools.inference.trials.tails import toys_needed
 from cnptools.model.analysis import Analysis
 from cnptools.spectra.labels import gathered, listing
 
@@ -128,11 +128,11 @@ def _thresholds(
             f"The belt has another scan of {name} than this analysis gives. Pass the "
             "analysis and the `starts` that it was made with."
         )
-    fewest, tail = int(belt._valid_toys().min()), min(cl, 1 - cl)
-    if fewest * tail < FEW_TOYS:
+    fewest, needed = int(belt._valid_toys().min()), toys_needed(min(cl, 1 - cl))
+    if fewest < needed:
         notes.warn(
             f"The belt's {fewest:,} toys a point are too few for {percent(cl)}, which needs "
-            f"at least {FEW_TOYS / tail:,.0f}."
+            f"at least {needed:,}."
         )
     values = critical["delta_chi2"].values
     ties = [
