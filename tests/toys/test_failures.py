@@ -134,6 +134,11 @@ def test_bad_stacks(stack, words):
         cnp.fit_stack(ANALYSIS, stack)
 
 
+def test_a_comparison_needs_its_statistics():
+    with pytest.raises(cnp.CnpError, match="Give a list"):
+        cnp.compare_statistics(ANALYSIS, 3, seed=1, statistics=None)
+
+
 def test_names_that_toys_need_are_refused():
     model = Model(lambda status: status * SHAPE, status=Parameter(1.0))
     with pytest.raises(cnp.CnpError, match="uses 'status'"):

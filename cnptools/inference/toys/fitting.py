@@ -92,7 +92,7 @@ def fit_toys(
         warn(doubt)
     return _fitted(
         Study(
-            with_statistics(analysis, statistics),
+            [analysis] if statistics is None else with_statistics(analysis, statistics),
             toys,
             start,
             fix,
@@ -139,7 +139,7 @@ def fit_stack(
     stack = Stack(toys, analysis._problem)
     return _fitted(
         Study(
-            with_statistics(analysis, statistics),
+            [analysis] if statistics is None else with_statistics(analysis, statistics),
             stack,
             start,
             fix,
@@ -195,9 +195,8 @@ def _warn_of_idle_centres(columns: Iterable[str], problem: Problem) -> None:
         )
 
 
-def with_statistics(analysis: Analysis, statistics: _Statistics) -> list[Analysis]:
-    if statistics is None:
-        return [analysis]
+def with_statistics(analysis: Analysis, statistics: Any) -> list[Analysis]:
+    """The analysis with each of a user's list of statistics."""
     if not isinstance(statistics, list | tuple) or not statistics:
         raise InvalidTypeError(
             f"statistics is {statistics!r}. Give a list, such as ['cnp', 'poisson']."
