@@ -4,14 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.sparse import block_diag, csc_array, csr_array
-from scipy.sparse.linalg import inv
+from scipy.sparse import block_diag, csr_array
 
 from cnptools.engine.arrays import Floats, Mask, entry_rows
 from cnptools.engine.derivatives import jacobian_at
 from cnptools.engine.graph import value_at_start
-from cnptools.engine.linear import diagonal
 from cnptools.engine.tracer import kept_apart
 from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError, warn
 from cnptools.model.layout import Layout
@@ -90,7 +87,7 @@ def linearised(
     )
     node = kept_apart(table)
     nominal: Floats = value_at_start(node)
-    roots = [_root(layout, name, moving) for name, moving in chosen.items()]
+    roots = [layout.pulls[n].of(np.flatnonzero(own)).root for n, own in chosen.items()]
     start = trace.layout.centre[trace.free, None]
     shifts = csr_array(jacobian_at(node, trace.variables, start) @ block_diag(roots))
     rows, absent = entry_rows(shifts.indptr), np.isnan(nominal)
@@ -112,16 +109,3 @@ def linearised(
         origin=f"the pulls of {listing(list(chosen))}, linearised",
         pulls=tuple(chosen),
     )
-
-
-def _root(layout: Layout, name: str, moving: Mask) -> csr_array:
-    """R with R Rᵀ the covariance of the moving elements, given the fixed ones."""
-    whitening = layout.pulls[name].whitening
-    own = whitening[:, np.flatnonzero(moving)]
-    precision = own.T @ own
-    if precision.nnz == precision.shape[0]:
-        return diagonal(precision.diagonal() ** -0.5)
-    if np.array_equal(np.diff(whitening.indptr) > 0, moving):
-        return csr_array(inv(csc_array(own[np.flatnonzero(moving)])))
-    triangle = np.linalg.qr(own.toarray(), mode="r")
-    return csr_array(solve_triangular(triangle, np.eye(len(triangle))))

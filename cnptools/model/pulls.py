@@ -95,7 +95,18 @@ class Pull:
         return centre + self._offsets(stream, first, count)
 
     def _offsets(self, stream: Stream, first: int, count: int) -> Floats:
-        return np.asarray(self.root @ stream.normals(self.root.shape[1], first, count))
+        normals = stream.normals(self._response.shape[1], first, count)
+        return np.asarray(self._response @ normals)
+
+    @cached_property
+    def _response(self) -> Any:
+        """How a toy's normal numbers move the elements.
+
+        Correlated ones have a number for each row of the whitening, held or not.
+        """
+        if self.whitening.nnz == self.centre.size:
+            return self.root
+        return self.root @ (self.whitening @ self.root).T
 
     def widths_text(self, elements: Mask) -> str:
         return f"σ {span(self.up[elements])}"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 from scipy.sparse import csc_array, csr_array
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import inv
 
 from cnptools.engine.arrays import EPSILON, Floats, Indices
 from cnptools.engine.linear import diagonal
@@ -57,15 +57,19 @@ def correlated_whitening(
 
 
 def root_of_pulls(own: csc_array) -> csc_array:
-    """R with R Rᵀ the covariance of the elements whose columns of W are given."""
-    size = own.shape[1]
-    sigma = 1 / abs(own).sum(axis=0)
-    if own.nnz == size == np.unique(own.indices).size:
-        return csc_array(diagonal(sigma))
+    """A square R with R Rᵀ the covariance of the elements whose columns of W are given."""
+    size, rows = own.shape[1], np.unique(own.indices)
     # In units of each element's width, so that no scale can underflow.
-    scaled = csc_array(own * sigma)
-    root = spsolve(csc_array(scaled.T @ scaled), csc_array(scaled.T))
-    return csc_array(diagonal(sigma) @ csc_array(root.reshape(size, -1)))
+    stiffness, scaled = abs(own).sum(axis=0), own.copy()
+    scaled.data /= stiffness.repeat(np.diff(own.indptr))
+    if rows.size == own.nnz:  # No two elements share a row, so they are independent.
+        root = diagonal(scaled.power(2).sum(axis=0) ** -0.5)
+    elif rows.size == size:
+        root = inv(csc_array(scaled[rows]))
+    else:  # Some that they are correlated with are held.
+        triangle = np.linalg.qr(scaled.toarray(), mode="r")
+        root = csc_array(solve_triangular(triangle, np.eye(size)))
+    return csc_array(diagonal(1 / stiffness) @ root)
 
 
 def _blocks(covariance: Any, centre: xr.DataArray) -> tuple[Floats, Indices]:
