@@ -85,10 +85,8 @@ def _channel(channel: Channel, problem: Problem) -> Iterator[str]:
     elif not problem.construction.pulls_in_variance:
         yield "  Pulls in the variance: the option has no effect here."
     if channel.variance is not None and statistic is not GIVEN_VARIANCE:
-        stored, counts = (
-            channel.variance.values[channel.used],
-            observed.values[channel.used],
-        )
+        stored = channel.variance.values[channel.used]
+        counts = observed.values[channel.used]
         if not np.allclose(stored, counts, rtol=1e-6, atol=0):
             yield "  The stored variances differ from the counts, and are not used."
 

@@ -143,7 +143,7 @@ class Setting:
 
 
 class Minimiser:
-    """The `fixed` variables stay where each fit starts, by default at `start`.
+    """Makes fits whose `fixed` variables stay where each starts, by default at `start`.
 
     Results have the `wanted` variables, by default all with the latent ones. A poor
     chi-square suggests a local minimum only in a fit that `should_fit`. Unless it
@@ -178,9 +178,8 @@ class Minimiser:
         self._needs_all = errors or objective.has_branches
         self._solver: CompiledSolver | None = None
         # Only the general solver looks on both sides of a kink.
-        compiles &= not (
-            problem.kinked & (self._box.lower < self._box.upper)[:, 0]
-        ).any()
+        moves = (self._box.lower < self._box.upper)[:, 0]
+        compiles &= not (problem.kinked & moves).any()
         if compiles and not (self._roles.unused.any() or problem.calls_user_code):
             self._solver = problem.compiled(setting.lane, setting.varying)
         if self._solver is not None:
@@ -229,19 +228,16 @@ class Minimiser:
                 errors[:, each], left[each] = self._estimate(
                     x.take(each, 1), batch, each
                 )
-        return Minima(
-            x[self._wanted] if self._needs_all else x, absent, chi2, {}, errors
-        ), left
+        x = x[self._wanted] if self._needs_all else x
+        return Minima(x, absent, chi2, {}, errors), left
 
     def finish(
         self, batch: Batch, starts: Floats | None, minima: Minima, left: Mask
     ) -> None:
         """Make some fits afresh with the general solver."""
         for fit, reason in batch.refused.items():
-            minima.faults[fit], minima.chi2[fit] = (
-                Fault(Verdict.BAD_DATA, reason),
-                np.nan,
-            )
+            minima.faults[fit] = Fault(Verdict.BAD_DATA, reason)
+            minima.chi2[fit] = np.nan
         fits = np.flatnonzero(left)
         fits = fits[~np.isin(fits, list(batch.refused))] if batch.refused else fits
         if not fits.size:
@@ -269,9 +265,8 @@ class Minimiser:
 
     def _of_wanted(self, flags: Mask) -> Mask:
         """Flags of the parameters' variables, which are false for the latent ones."""
-        return np.pad(flags, ((0, self._objective.size - len(flags)), (0, 0)))[
-            self._wanted
-        ]
+        latent = self._objective.size - len(flags)
+        return np.pad(flags, ((0, latent), (0, 0)))[self._wanted]
 
     def _data(self, batch: Batch, fits: Indices) -> dict[Node, Floats]:
         shared = {

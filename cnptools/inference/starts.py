@@ -53,9 +53,8 @@ class Starts:
             distinct = {
                 each.tobytes(): each for each in points.T if np.isfinite(each).any()
             }
-            return np.reshape(
-                list(distinct.values()), (len(distinct), len(points))
-            ).T, None
+            shape = len(distinct), len(points)
+            return np.reshape(list(distinct.values()), shape).T, None
         axes = zip(self._grid.axes.items(), self._grid.elements, strict=True)
         kept = [(axis, own[moving[own]]) for axis, own in axes if moving[own].any()]
         if not kept:

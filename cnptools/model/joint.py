@@ -127,9 +127,8 @@ def _common(named: Mapping[str, Analysis], what: str, read: Any) -> Any:
 
 def _refuse_shared_covariances(named: Mapping[str, Analysis]) -> None:
     for key, each in named.items():
-        for name in {
-            n for source in each._problem.covariance.sources for n in source.pulls
-        }:
+        sources = each._problem.covariance.sources
+        for name in {n for source in sources for n in source.pulls}:
             if others := [
                 k for k, a in named.items() if k != key and name in a.model.parameters
             ]:
@@ -189,10 +188,8 @@ def _unused(name: str, taken: Any) -> str:
 def _needed_data(analysis: Analysis) -> tuple[dict[str, xr.DataArray], list[str]]:
     """The data that it fits or may ask for, and the names of those that it fits."""
     problem = analysis._problem
-    data, fitted = (
-        problem.construction.data,
-        [c.name for c in problem.construction.channels],
-    )
+    data = problem.construction.data
+    fitted = [c.name for c in problem.construction.channels]
     asks = problem.asks_for_data
     return {
         name: as_floats(array, f"The data {name!r}")

@@ -32,7 +32,7 @@ def renamed(
 
 
 class Member:
-    """It keeps no record, so that it can be pickled.
+    """One analysis of a joint one. It keeps no record, so that it can be pickled.
 
     Args:
         key: The analysis's name.
@@ -51,17 +51,11 @@ class Member:
         places: Mapping[str, Indices],
     ) -> None:
         problem, model = analysis._problem, analysis.model
-        self._key, self._variables, self._dims, self._places = (
-            key,
-            variables,
-            dims,
-            places,
-        )
+        self._key = key
+        self._variables, self._dims, self._places = variables, dims, places
         self._values = {name: each.value for name, each in model.parameters.items()}
-        self._predict, self._escapes = (
-            model._function,
-            bool(problem.trace.recording.escape),
-        )
+        self._predict = model._function
+        self._escapes = bool(problem.trace.recording.escape)
         self._observed = problem.trace.observed
         self._channels = {
             each.name: each.observed for each in problem.construction.channels

@@ -109,6 +109,6 @@ class Observed:
         }
         if isinstance(plain, xr.Dataset):
             return plain.assign(arrays)
-        return (
-            plain | arrays if isinstance(plain, dict) else [*arrays.values(), plain][0]
-        )
+        if isinstance(plain, dict):
+            return plain | arrays
+        return next(iter(arrays.values()), plain)

@@ -374,18 +374,18 @@ class Problem:
                 where = f"{comparison.record.name_of(first)}{count}"
                 if undefined[first]:
                     return f"the prediction is NaN in {where}"
-                other = f", or {nominal[first]:g} with the pulls at their centres"
+                predicted = f"{expected[first]:g} predicted"
+                if not self.construction.pulls_in_variance:
+                    predicted += (
+                        f", or {nominal[first]:g} with the pulls at their centres"
+                    )
                 return (
                     f"the statistic {comparison.channel.statistic.name!r} is not finite in "
-                    f"{where}, with {observed[first]:g} observed and "
-                    f"{expected[first]:g} predicted"
-                    + other
-                    * (not self.construction.pulls_in_variance)
+                    f"{where}, with {observed[first]:g} observed and {predicted}"
                 )
         for name, (_, term) in self.penalty_terms.items():
-            total = filled(values[term.contribution], term.used.size, values.lanes)[
-                :, lane
-            ].sum()
+            terms = filled(values[term.contribution], term.used.size, values.lanes)
+            total = terms[:, lane].sum()
             if np.isnan(total) or not (nan_only or np.isfinite(total)):
                 return f"the penalty {name!r} is {total} (to skip absent elements, use .sum())"
         return None

@@ -188,10 +188,8 @@ class PoissonPull(Pull):
     def values(self, centre: Floats, stream: Stream, first: int, count: int) -> Floats:
         rate, normals = self._rate[:, None], stream.normals(len(centre), first, count)
         shape, tail = rate * centre + 1, special.ndtr(-abs(normals))
-        lower, upper = (
-            special.gammaincinv(shape, tail),
-            special.gammainccinv(shape, tail),
-        )
+        lower = special.gammaincinv(shape, tail)
+        upper = special.gammainccinv(shape, tail)
         return np.asarray(np.where(normals < 0, lower, upper) / rate)
 
 

@@ -81,9 +81,8 @@ class _Merged:
             for each in (whitening, self._whitening)
         ]
         own, before = (csr_array(each.T @ each)[places[known]] for each in scaled)
-        differs = abs(own - before).sum(axis=1) > _PRECISION_ROUNDING * abs(own).sum(
-            axis=1
-        )
+        allowed = _PRECISION_ROUNDING * abs(own).sum(axis=1)
+        differs = abs(own - before).sum(axis=1) > allowed
         for place in places[known][differs]:
             self._refuse(key, place, "its pull has other correlations")
         # So the new elements are not correlated with the others, and their rows can be added.

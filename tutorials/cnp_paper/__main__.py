@@ -79,10 +79,8 @@ def main(chosen):
     )
     numbers, rows, began = sorted(set(chosen.figure or BY_FIGURE)), [], time.monotonic()
     for number in numbers:
-        found, path = (
-            computed(number, chosen.quick, steps, log),
-            chosen.output / f"figure_{number}.png",
-        )
+        found = computed(number, chosen.quick, steps, log)
+        path = chosen.output / f"figure_{number}.png"
         FIGURES[number](**found).savefig(path, dpi=130)
         rows += tables.compared(found)
         if "intervals" in found:

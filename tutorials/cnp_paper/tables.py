@@ -33,10 +33,8 @@ def compared(found):
     """The rows for some studies, which are given by name."""
     rows = []
     for quantity in (each for each in QUANTITIES if each.study in found):
-        results, references = (
-            found[quantity.study].sel(quantity.at),
-            quantity.references(),
-        )
+        results = found[quantity.study].sel(quantity.at)
+        references = quantity.references()
         for statistic in results.statistic.values.tolist():
             own = results.sel(statistic=statistic)
             value, error = (own[quantity.variable + s].item() for s in ("", "_error"))

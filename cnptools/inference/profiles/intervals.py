@@ -1,17 +1,15 @@
 """Intervals, and those at which the profiled chi-square rises by Wilks's threshold."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import chdtri
 
-from cnptools.engine.arrays import EPSILON, Floats
 from cnptools.inference.display import rounded
 from cnptools.inference.elements import element_of
-from cnptools.inference.minimiser import TIE, Minima
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
+from cnptools.inference.profiles.walking import End, Walk
 from cnptools.inference.reports import Notes, Report, checked_level, percent
 from cnptools.inference.starts import StartsLike
 from cnptools.model.analysis import Analysis
@@ -28,16 +26,7 @@ _MEANINGS = {
     "impossible": "the first point of the grid at which the data are impossible",
     "empty": "no value is accepted",
 }
-# In first steps: beyond the one a flat profile is followed in strides, up to the other.
-_FAR, _HORIZON = 1e3, 1e12
-_MOST_RESTARTS, _MOST_FITS = 20, 100
-# An end is found to this share of its distance from the minimum.
-_PRECISION = 1e-7
-
-
-class End(NamedTuple):
-    value: float
-    kind: str
+_MOST_RESTARTS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -193,73 +182,3 @@ def interval(
         cl=level,
         best=float(np.clip(best.x[variable, 0] - shift, *bounds)),
     )
-
-
-class Walk:
-    """Follows the profile of one variable until it passes the chi-square `level`.
-
-    `lowest` is the least chi-square that it met, at the variables `deepest`.
-    """
-
-    def __init__(self, landscape: Landscape, variable: int, level: float) -> None:
-        self._landscape, self._variable, self.level = landscape, variable, level
-        self.lowest, self.deepest = np.inf, landscape.own
-
-    def piece(self, origin: Minima) -> tuple[End, End]:
-        return self.end(origin, -1), self.end(origin, 1)
-
-    def _at(self, value: float, *near: Floats) -> Minima:
-        x = np.hstack(near)
-        x[self._variable] = value
-        found = self._landscape.search(np.array([self._variable]), x).lowest()
-        if found.chi2[0] < self.lowest:
-            self.lowest, self.deepest = found.chi2[0], found.x
-        return found
-
-    def end(self, origin: Minima, sign: int) -> End:
-        """Go outward from a point below the level, in steps that aim just beyond it."""
-        variables, floor = self._landscape.problem.trace.variables, origin.chi2[0]
-        bound = float(
-            (variables.upper if sign > 0 else variables.lower)[self._variable]
-        )
-        start, rise = float(origin.x[self._variable, 0]), self.level - floor
-        first = distance = self._landscape.reach(origin.x, self._variable, sign, rise)
-        inside, is_flat = origin, False
-        while inside.x[self._variable, 0] != bound:
-            value = start + sign * distance
-            if not np.isfinite(value) or (is_flat and distance > _HORIZON * first):
-                if np.isinf(bound):
-                    return End(bound, "open")
-                value = bound
-            found = self._at(sign * min(sign * value, sign * bound), inside.x, origin.x)
-            # A fit that failed still shows that the profile is no higher than it got.
-            if not found.chi2[0] <= self.level:
-                if is_flat and np.isnan(found.values[0]) and np.isinf(bound):
-                    return End(bound, "open")  # So far out, the numbers fail.
-                return self._crossing(origin, inside, found)
-            risen, before = found.chi2[0] - floor, inside.chi2[0] - floor
-            is_flat = distance > _FAR * first and risen < 1.5 * before + TIE
-            aim = 1.1 * np.sqrt(rise / max(risen, EPSILON * rise))
-            inside, distance = found, distance * (30 if is_flat else min(aim, 4.0))
-        return End(bound, "bound")
-
-    def _crossing(self, origin: Minima, inside: Minima, outside: Minima) -> End:
-        floor, sides = origin.chi2[0], [inside, outside]
-        ends = [float(each.x[self._variable, 0]) for each in sides]
-        known = dict(zip(ends, sides, strict=True))
-
-        def excess(value: float) -> float:
-            """For a parabola this is a straight line."""
-            if value not in known:
-                found = known[value] = self._at(value, sides[0].x, origin.x)
-                sides[not found.chi2[0] <= self.level] = found
-            risen = (known[value].chi2[0] - floor) / (self.level - floor)
-            beyond = np.sqrt(np.clip(np.nan_to_num(risen, nan=np.inf), 0, 100)) - 1
-            return 0.0 if abs(beyond) < _PRECISION else float(beyond)
-
-        value = brentq(excess, *ends, xtol=1e-300, maxiter=_MOST_FITS, disp=False)
-        if abs(excess(value)) < 1e-3 and not np.isnan(known[value].values[0]):
-            return End(value, "crossing")
-        beyond = sides[1]
-        failed = np.isnan(beyond.values[0]) and np.isfinite(beyond.chi2[0])
-        return End(float(sides[0].x[self._variable, 0]), "failed" if failed else "edge")

@@ -13,7 +13,8 @@ from contourpy import contour_generator
 from scipy.special import ndtri
 
 from cnptools.errors import InvalidValueError
-from cnptools.inference.profiles.intervals import End, Interval, from_pieces
+from cnptools.inference.profiles.intervals import Interval, from_pieces
+from cnptools.inference.profiles.walking import End
 from cnptools.inference.reports import Notes
 from cnptools.spectra.labels import counted, listing, span
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from cnptools.errors import CnpWarning, warn
 from cnptools.inference.fitting import require_analysis
-from cnptools.inference.toys.drawing import Draws, Recipe, Truth, steady_penalties
+from cnptools.inference.toys.drawing import Draws, Recipe, Truth, doubt_of_penalties
 from cnptools.inference.toys.results import along, numbered, require_free_names
 from cnptools.inference.toys.samples import TOY
 from cnptools.model.analysis import Analysis
@@ -34,7 +34,7 @@ def draw_toys(
     count = checked_count(n, "toy")
     draws = Draws(Recipe(analysis, seed, truth, nuisances))
     require_free_names({k: each.labels for k, each in draws.columns.items()}, [TOY])
-    if doubt := steady_penalties(analysis, nuisances):
+    if doubt := doubt_of_penalties(analysis, nuisances):
         warn(doubt)
     sample, toys = draws.draw(0, count), numbered(count)
     arrays = {}

@@ -25,10 +25,10 @@ from cnptools.inference.toys.pulls import PullDraws
 from cnptools.inference.toys.samples import Sample, centre_name, true_name
 from cnptools.model.analysis import Analysis
 from cnptools.model.comparison import Comparison
-from cnptools.spectra.labels import listing, refuse
+from cnptools.spectra.labels import listing, refuse, require_choice
 from cnptools.stats.covariances.fluctuation import Fluctuation
 
-NUISANCES = ("frequentist", "prior", "fixed")
+_NUISANCES = ("frequentist", "prior", "fixed")
 # Whole numbers are exact up to about here.
 _LARGEST_MEAN = 1e15
 
@@ -53,13 +53,10 @@ def check_randomness(seed: Any, nuisances: Any) -> None:
         )
     if int(seed) < 0:
         raise InvalidValueError(f"The seed is {seed}. Give 0 or more.")
-    if not isinstance(nuisances, str) or nuisances not in NUISANCES:
-        raise InvalidValueError(
-            f"nuisances is {nuisances!r}. Choose one of {listing(NUISANCES, repr)}."
-        )
+    require_choice("nuisances", nuisances, _NUISANCES)
 
 
-def steady_penalties(analysis: Analysis, nuisances: str) -> str | None:
+def doubt_of_penalties(analysis: Analysis, nuisances: str) -> str | None:
     """The warning that is due if toys vary the pulls, but cannot vary a penalty."""
     names = list(analysis._problem.penalties.functions)
     if not names or nuisances == "fixed":

@@ -18,6 +18,7 @@ from cnptools.model.analysis import Analysis
 from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
 from cnptools.model.pulls import PoissonPull
+from cnptools.model.slices import Placement
 from cnptools.model.tracing import warn_of_escape
 from cnptools.spectra.axes import variance_name
 from cnptools.spectra.labels import listing, positions_in, spread_over
@@ -47,6 +48,7 @@ class _Route:
 
 
 def problem_for_toys(own: Problem, columns: Mapping[str, Column]) -> Problem:
+    """The problem with inputs for what the toys vary. It warns if that escapes tracing."""
     centres = any(centre_name(name) in columns for name in own.pulls)
     problem = own.for_toys(columns, centres=centres)
     for before, trace in zip(own.traces, problem.traces, strict=True):
@@ -56,7 +58,7 @@ def problem_for_toys(own: Problem, columns: Mapping[str, Column]) -> Problem:
 
 
 class Feed:
-    """For one lane of a problem."""
+    """Makes the inputs of one lane of a problem from toys that have these `columns`."""
 
     def __init__(
         self,
@@ -83,24 +85,12 @@ class Feed:
             ]
         self._centres = problem.trace.centres
         if self._centres is not None:
-            self._base[self._centres], self._routes[self._centres] = (
-                self._centres.values,
-                [],
-            )
-            pulled = problem.trace.pulled
-            for name in (n for n in problem.pulls if centre_name(n) in columns):
-                placement = problem.placements[name]
-                rows = self._rows(centre_name(name), placement.labels)
-                rows = rows.reshape(placement.own.shape)[lane]
-                places = problem.layout.places[name].start + placement.own[lane]
-                own = np.isin(places, pulled)
-                self._routes[self._centres].append(
-                    _Route(
-                        centre_name(name),
-                        rows[own],
-                        np.searchsorted(pulled, places[own]),
-                    )
-                )
+            self._base[self._centres] = self._centres.values
+            self._routes[self._centres] = [
+                self._route_of_centres(name, lane)
+                for name in problem.pulls
+                if centre_name(name) in columns
+            ]
         self._used = [each.record.used for each in problem.comparisons]
         self._is_empty = not any(self._base[node].any() for node in self._used)
         varying = [*self._routes, *(each.record.used for each in self._patchy)]
@@ -126,12 +116,23 @@ class Feed:
         names = (f"the toys' {name!r}", "the analysis")
         return np.ravel(spread_over(positions_in(labels), like, names))
 
+    def _lane_rows(self, name: str, placement: Placement, lane: int) -> Indices:
+        """The same for one lane's own elements."""
+        rows = self._rows(name, placement.labels)
+        return np.asarray(rows.reshape(placement.own.shape)[lane])
+
+    def _route_of_centres(self, parameter: str, lane: int) -> _Route:
+        problem, name = self.problem, centre_name(parameter)
+        placement, pulled = problem.placements[parameter], problem.trace.pulled
+        places = problem.layout.places[parameter].start + placement.own[lane]
+        own = np.isin(places, pulled)
+        rows = self._lane_rows(name, placement, lane)
+        return _Route(name, rows[own], np.searchsorted(pulled, places[own]))
+
     def _add_channel(self, comparison: Comparison, lane: int) -> None:
-        name, record, placement = (
-            comparison.channel.name,
-            comparison.record,
-            comparison.placement,
-        )
+        name = comparison.channel.name
+        record = comparison.record
+        placement = comparison.placement
         if name not in self._columns:
             raise InvalidValueError(
                 f"The toys have {listing(list(self._columns), repr)}, but the analysis fits "
@@ -140,14 +141,10 @@ class Feed:
         used = comparison.used[lane]
         for node, key in ((record.given, variance_name(name)), (record.observed, name)):
             if key in self._columns and node in self._base:
-                rows = self._rows(key, placement.labels).reshape(placement.own.shape)[
-                    lane
-                ]
-                self._routes[node] = [
-                    _Route(key, rows[used], placement.own[lane][used])
-                ]
-        column = self._columns[name]
-        if self._skip_empty or column.absent[rows[used]].any():
+                rows = self._lane_rows(key, placement, lane)[used]
+                self._routes[node] = [_Route(key, rows, placement.own[lane][used])]
+        column, (route,) = self._columns[name], self._routes[record.observed]
+        if self._skip_empty or column.absent[route.rows].any():
             self._patchy.append(comparison)
         if record.given in self._routes or (
             column.may_be_negative and comparison.channel.statistic.counts

@@ -48,9 +48,8 @@ def _of_labels(arrays: Mapping[str, xr.DataArray]) -> str:
     for name, array in arrays.items():
         parts += [name, *array.dims, *array.shape]
         for dim in array.dims:
-            if (
-                labels := labels_of(array, dim)
-            ) is not None and labels.dtype.kind != "f":
+            labels = labels_of(array, dim)
+            if labels is not None and labels.dtype.kind != "f":
                 parts += labels.tolist()
     return sha256(repr(list(map(str, parts))).encode()).hexdigest()
 
@@ -98,7 +97,7 @@ def of_problem(problem: Problem) -> Fingerprints:
     return found | _of_functions(problem)
 
 
-def of_statistics(problems: Sequence[Problem]) -> Fingerprints:
+def of_further_statistics(problems: Sequence[Problem]) -> Fingerprints:
     """For problems that differ from the first in their statistics alone."""
     found: dict[str, str | Sequence[float]] = {}
     for place, problem in enumerate(problems[1:], start=2):

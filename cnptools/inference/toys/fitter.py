@@ -29,7 +29,7 @@ class Fits:
 
 
 class LaneFitter:
-    """It has a start and a fix that are given by lane, and maybe `further` starts.
+    """Fits toys from the start and the fix in `steering`, and from any `further` starts.
 
     `kept` are the elements of the flat vector whose values are wanted. The chi-square
     of any `judge` is evaluated where each fit ends.

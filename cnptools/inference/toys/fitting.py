@@ -11,7 +11,7 @@ from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError, war
 from cnptools.inference.elements import kept_names
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.starts import StartsLike
-from cnptools.inference.toys.drawing import Recipe, steady_penalties
+from cnptools.inference.toys.drawing import Recipe, doubt_of_penalties
 from cnptools.inference.toys.expectation import drawn_elements
 from cnptools.inference.toys.job import Study, ToyJob
 from cnptools.inference.toys.results import (
@@ -31,25 +31,21 @@ from cnptools.spectra.labels import listing
 from cnptools.stats.builtin import resolve
 from cnptools.stats.statistic import Statistic
 
-_Values = Mapping[str, Any] | None
-_Statistics = Sequence[str | Statistic] | None
-_Path = str | os.PathLike[str] | None
-
 
 def fit_toys(
     analysis: Analysis,
     n: int,
     *,
     seed: int,
-    truth: _Values = None,
+    truth: Mapping[str, Any] | None = None,
     nuisances: str = "frequentist",
     keep: str | Iterable[str] | None = None,
     executor: Any = None,
-    checkpoint: _Path = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     drawn_from: Analysis | None = None,
-    statistics: _Statistics = None,
-    start: _Values = None,
-    fix: _Values = None,
+    statistics: Sequence[str | Statistic] | None = None,
+    start: Mapping[str, Any] | None = None,
+    fix: Mapping[str, Any] | None = None,
     starts: StartsLike = None,
     errors: bool = False,
     judge: str | Statistic | None = None,
@@ -88,7 +84,7 @@ def fit_toys(
     origin = analysis if drawn_from is None else drawn_from
     require_analysis(origin, "drawn_from")
     toys = Recipe(origin, seed, truth, nuisances)
-    if doubt := steady_penalties(analysis, nuisances):
+    if doubt := doubt_of_penalties(analysis, nuisances):
         warn(doubt)
     return _fitted(
         Study(
@@ -118,10 +114,10 @@ def fit_stack(
     *,
     keep: str | Iterable[str] | None = None,
     executor: Any = None,
-    checkpoint: _Path = None,
-    statistics: _Statistics = None,
-    start: _Values = None,
-    fix: _Values = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    statistics: Sequence[str | Statistic] | None = None,
+    start: Mapping[str, Any] | None = None,
+    fix: Mapping[str, Any] | None = None,
     starts: StartsLike = None,
     errors: bool = False,
     judge: str | Statistic | None = None,
@@ -162,8 +158,8 @@ def fit_stack(
 def _fitted(
     study: Study,
     toys: xr.DataArray,
-    statistics: _Statistics,
-    placement: Mapping[str, Any],
+    statistics: Sequence[str | Statistic] | None,
+    running: Mapping[str, Any],
 ) -> xr.Dataset:
     checked_flag(study.errors, "errors")
     problem, leading = study.analyses[0]._problem, [toys]
@@ -178,7 +174,7 @@ def _fitted(
     )
     job = ToyJob(study)
     _warn_of_idle_centres(job.source.columns, problem)
-    rows = run(job, toys.size, identity=job.identity, **placement)
+    rows = run(job, toys.size, identity=job.identity, **running)
     truths = {name: job.source.columns[name].labels for name in job.truths}
     return fitted_toys(rows, problem, study.keep, leading, truths)
 

@@ -18,11 +18,11 @@ from cnptools.inference.toys.drawing import Draws, Recipe
 from cnptools.inference.toys.feeding import Feed, problem_for_toys
 from cnptools.inference.toys.fingerprints import (
     Fingerprints,
+    of_further_statistics,
     of_judge,
     of_numbers,
     of_problem,
     of_starts,
-    of_statistics,
 )
 from cnptools.inference.toys.fitter import Fits, LaneFitter
 from cnptools.inference.toys.results import JUDGED
@@ -49,7 +49,7 @@ class Study:
 
 
 class ToyJob(BlockJob):
-    """Its arrays are (toys, analyses, separate fits), then any kept elements."""
+    """Fits toys. Its arrays are (toys, analyses, separate fits), then any kept elements."""
 
     _study: Study
 
@@ -88,17 +88,16 @@ class ToyJob(BlockJob):
         starts, fixes = steering(problem, self._study.start, self._study.fix)
         if isinstance(self.source, Draws):
             true = self.source.truth
-            bounds = map(problem.by_lane, (problem.layout.lower, problem.layout.upper))
-            lower, upper = bounds
+            layout = problem.layout
+            flats = layout.lower, layout.upper, layout.free
+            lower, upper, free = map(problem.by_lane, flats)
             for name, placement in problem.placements.items():
                 other = true.problem.placements.get(name)
                 if other is not None and other.labels.equals(placement.labels):
                     inside = true.given[name].reshape(placement.own.shape)
                     inside = inside.clip(lower[name], upper[name])
-                    free = problem.by_lane(problem.layout.free)[name]
-                    starts[name] = np.where(
-                        np.isnan(starts[name]) & free, inside, starts[name]
-                    )
+                    unset = np.isnan(starts[name]) & free[name]
+                    starts[name] = np.where(unset, inside, starts[name])
         return starts, fixes
 
     def _judges(
@@ -138,7 +137,6 @@ class ToyJob(BlockJob):
         return Rows(arrays, _notes([f for each in fits for f in each], first))
 
     def identity(self) -> Fingerprints:
-        """What a checkpoint, or a worker, must have in common with this job."""
         study, source = self._study, self.source
         found = {**source.fingerprints(), **of_problem(study.analyses[0]._problem)}
         if isinstance(source, Draws):
@@ -147,7 +145,7 @@ class ToyJob(BlockJob):
                 *(plain(of_problem(a._problem)) for a in (drawn, fitted))
             ):
                 found |= source.origin()
-        found |= of_statistics([each._problem for each in study.analyses])
+        found |= of_further_statistics([each._problem for each in study.analyses])
         found |= of_starts(study.analyses[0]._problem, study.starts)
         found |= {"keep": ", ".join(study.keep), "errors": str(study.errors)}
         if study.judge is not None:

@@ -28,7 +28,7 @@ class PullDraws:
             layout.upper[self.elements, None],
         )
         self._pull = layout.pulls[name].of(elements[self.own])
-        self._independent = not self._pull.is_correlated
+        self._is_correlated = self._pull.is_correlated
 
     def _stream(self, attempt: int) -> Stream:
         return Stream(self._seed, "pull", self.name, self._lane, attempt)
@@ -44,7 +44,7 @@ class PullDraws:
         for attempt in range(_MOST_ATTEMPTS):
             drawn = self._pull.values(centre, self._stream(attempt), first, count)
             allowed = (drawn >= lower) & (drawn <= upper)
-            if not self._independent:
+            if self._is_correlated:
                 allowed &= allowed.all(axis=0)
             values = np.where(np.isnan(values) & allowed, drawn, values)
             if not np.isnan(values).any():

@@ -106,10 +106,8 @@ class Stack:
             labels = blank([array], [dim for dim in array.dims if dim != TOY])
             values = array.transpose(..., TOY).values.reshape(labels.size, self.limit)
             absent, negative = np.isnan(values).any(axis=1), bool((values < 0).any())
-            self.columns[name], self._arrays[name] = (
-                Column(labels, absent, negative),
-                values,
-            )
+            self.columns[name] = Column(labels, absent, negative)
+            self._arrays[name] = values
 
     def draw(self, first: int, count: int) -> Sample:
         own = slice(first, first + count)

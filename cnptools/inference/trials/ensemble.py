@@ -12,7 +12,7 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.inference.reports import Notes
 from cnptools.inference.toys.blocks import SERIES
-from cnptools.inference.toys.drawing import check_randomness, steady_penalties
+from cnptools.inference.toys.drawing import check_randomness, doubt_of_penalties
 from cnptools.inference.trials.job import Plan, TrialJob
 from cnptools.running.run import Run, checked_count
 from cnptools.spectra.labels import listing
@@ -74,7 +74,7 @@ class Toys:
     def running(self, plan: Plan, notes: Notes) -> Iterator["Ensemble"]:
         if self.nuisances == "prior":
             _refuse_drawn_truths(plan)
-        if doubt := steady_penalties(plan.analysis, self.nuisances):
+        if doubt := doubt_of_penalties(plan.analysis, self.nuisances):
             notes.warn(doubt)
         job = TrialJob((plan, self.seed, self.nuisances))
         run = Run(
@@ -110,6 +110,8 @@ def _refuse_drawn_truths(plan: Plan) -> None:
 
 
 class Ensemble:
+    """Hands out the fitted toys of a run, and counts those that failed."""
+
     def __init__(self, run: Run) -> None:
         self._run, self._drawn = run, 0
         self._failures: list[str] = []

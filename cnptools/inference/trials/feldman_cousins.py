@@ -96,7 +96,7 @@ def feldman_cousins(
     observed = scan.differences(minima, notes)
     observed[np.isnan(scan.points.values)] = np.nan
 
-    sample = _Sample(observed, toys.n)
+    sample = _ToysByPoint(observed, toys.n)
     with toys.running(plan, notes) as ensemble:
         if levels:
             sample.fill_adaptively(ensemble, levels, axes.shape)
@@ -170,7 +170,7 @@ def _measured_bias(scan: Scan, plan: Plan, toys: Toys, notes: Notes) -> Floats:
     return shifts
 
 
-class _Sample:
+class _ToysByPoint:
     """The Δχ² of the `toys` that are `drawn` so far at each point."""
 
     def __init__(self, observed: Floats, most: int) -> None:
@@ -186,10 +186,8 @@ class _Sample:
         for first in np.unique(self.drawn[chosen & (self.drawn < stop)]).tolist():
             points = np.flatnonzero(chosen & (self.drawn == first))
             found = ensemble.fitted(points, first, stop).differences()
-            self.toys[points, first:stop], self.drawn[points] = (
-                np.maximum(found, 0),
-                stop,
-            )
+            self.toys[points, first:stop] = np.maximum(found, 0)
+            self.drawn[points] = stop
 
     def fill_adaptively(
         self, ensemble: Ensemble, levels: Sequence[float], shape: tuple[int, ...]

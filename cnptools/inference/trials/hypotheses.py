@@ -230,10 +230,8 @@ class _Pair:
                     "The null's Asimov data do not describe Δχ². Use toys, by giving `n`."
                 )
             return "Gaussian, from Asimov data", tails
-        (null, alternative), bounds = (
-            self._held,
-            self._landscape.problem.trace.variables,
-        )
+        (null, alternative) = self._held
+        bounds = self._landscape.problem.trace.variables
         tested = (~np.isnan(null) & np.isnan(alternative))[:, 0]
         ndf = int(tested.sum())
         on_bound = tested & (

@@ -17,9 +17,9 @@ from cnptools.inference.toys.drawing import Draws, Recipe
 from cnptools.inference.toys.feeding import Feed
 from cnptools.inference.toys.fingerprints import (
     Fingerprints,
+    of_further_statistics,
     of_problem,
     of_starts,
-    of_statistics,
 )
 from cnptools.inference.toys.searching import Search
 from cnptools.model.analysis import Analysis
@@ -167,7 +167,7 @@ class TrialJob(BlockJob):
             "nuisances": self._nuisances,
             "skip_empty": str(plan.analysis.skip_empty),
             **of_problem(problem),
-            **of_statistics([each._problem for each in self._feeds]),
+            **of_further_statistics([each._problem for each in self._feeds]),
             **of_starts(problem, plan.starts),
             **plan.purpose,
         }

@@ -12,9 +12,9 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.inference.elements import Grid, element_of, given_values
 from cnptools.inference.minimiser import Minima
-from cnptools.inference.profiles.intervals import Walk
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.profiles.scans import profiled, warn_of_failures
+from cnptools.inference.profiles.walking import Walk
 from cnptools.inference.reports import Notes
 from cnptools.inference.starts import StartsLike
 from cnptools.inference.toys.fingerprints import of_grid, of_numbers
@@ -26,7 +26,7 @@ from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import share, tail_counts, upper_quantile
 from cnptools.model.analysis import Analysis
 from cnptools.model.layout import Layout
-from cnptools.spectra.labels import listing
+from cnptools.spectra.labels import listing, require_choice
 
 _PARTS = ("q", "cls", "cl_sb", "cl_b", "cls_error", "expected", "expected_error", BAND)
 _ORDERINGS = ("profile", "ratio")
@@ -132,10 +132,7 @@ def _null_values(layout: Layout, scanned: Indices, null: Any) -> Floats:
 def _floors(ordering: Any, scanned: Indices, nulls: Floats) -> dict[int, float]:
     """For q̃, the best fit may not lie below the null. For the ratio this is empty."""
     ordering = _ORDERINGS[scanned.size > 1] if ordering is None else ordering
-    if not isinstance(ordering, str) or ordering not in _ORDERINGS:
-        raise InvalidValueError(
-            f"ordering is {ordering!r}. Choose one of {listing(_ORDERINGS, repr)}."
-        )
+    require_choice("ordering", ordering, _ORDERINGS)
     named = ~np.isnan(nulls)
     if ordering == "profile" and named.sum() > 1:
         raise InvalidValueError(
@@ -286,9 +283,9 @@ class _Contest:
 
         def ratio(value: Floats) -> tuple[Floats, Floats, Floats, Floats]:
             (signal, null), errors = share(*tail_counts(q, value))
-            known = np.where(null > 0, null, np.nan)
-            found = np.minimum(signal / known, 1)
-            return found, np.hypot(errors[0], found * errors[1]) / known, signal, null
+            divisor = np.where(null > 0, null, np.nan)
+            found = np.minimum(signal / divisor, 1)
+            return found, np.hypot(errors[0], found * errors[1]) / divisor, signal, null
 
         observed = ratio(self.observed)
         bands = np.transpose(

@@ -14,11 +14,13 @@ from cnptools.tables import Table
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GridReport(Report):
+    """A report whose `points` lie on a grid, and have a margin at each level."""
+
     points: xr.Dataset
 
     @abstractmethod
     def _margin(self, cl: float) -> xr.DataArray:
-        """See `regions`."""
+        """At least zero where a point is accepted. See `profiles.regions`."""
 
     @property
     def _axes(self) -> list[str]:

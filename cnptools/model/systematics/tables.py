@@ -11,10 +11,7 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.piecewise import Piecewise
 from cnptools.engine.tracer import Traced, applied
 from cnptools.errors import InvalidTypeError, InvalidValueError, OutOfRangeError
-from cnptools.model.systematics.operands import (
-    Operands,
-    without_absent,
-)
+from cnptools.model.systematics.operands import Operands, without_absent
 from cnptools.spectra.labels import (
     labels_of,
     listing,

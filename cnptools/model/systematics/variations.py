@@ -14,10 +14,7 @@ from numpy.polynomial import polynomial
 from cnptools.engine.arrays import Mask
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidValueError
-from cnptools.model.systematics.operands import (
-    Operands,
-    missing,
-)
+from cnptools.model.systematics.operands import Operands, missing
 from cnptools.model.systematics.tables import METHODS, knots_of, weights
 from cnptools.spectra.labels import listing, refuse, require_choice, require_dims
 from cnptools.stats.channels import Dims, dimension_names
@@ -83,8 +80,8 @@ def lognormal(
     present = _Present(~absent & ~(_is_one(up) & _is_one(down)), t)
     t, up, down = present.of(t, 0.0), present.of(up, 1.0), present.of(down, 1.0)
     if interpolation == "linear":
-        factors = 1 + t * np.where(t >= 0, up - 1, 1 - down)
-        return operands.labelled(np.prod(factors, axis=-1))
+        by_source = 1 + t * np.where(t >= 0, up - 1, 1 - down)
+        return operands.labelled(np.prod(by_source, axis=-1))
     return operands.labelled(
         np.exp(np.sum(_histfactory_exponent(t, up, down), axis=-1))
     )
