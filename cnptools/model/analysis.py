@@ -43,7 +43,9 @@ _CHECKED_LANES = 64
 
 def _argument(name: str) -> Any:
     """A property that hands out a copy, so that nothing done to it changes the analysis."""
-    return property(lambda self: _snapshot(self._arguments[name]))
+    return property(
+        lambda self: _snapshot(self._arguments[name]), doc=f"The argument `{name}`."
+    )
 
 
 def _snapshot(argument: Any) -> Any:
@@ -57,7 +59,8 @@ def _snapshot(argument: Any) -> Any:
 class Analysis:
     """Everything that defines a chi-square. It never changes once it is made.
 
-    The prediction is recorded, and the data are copied, when the analysis is made.
+    The prediction is recorded, and the data are copied, when the analysis is made. Each
+    argument can be read back as the attribute of its name.
 
     Args:
         model: The prediction and its parameters.
@@ -177,7 +180,11 @@ class Analysis:
                 )
 
     def replace(self, **changes: Any) -> "Analysis":
-        """A copy with other arguments. The same model is not recorded again."""
+        """A copy with other arguments. The same model is not recorded again.
+
+        Args:
+            **changes: Any arguments of `Analysis`, by name.
+        """
         for name in changes:
             if name not in self._arguments:
                 raise InvalidTypeError(
@@ -199,10 +206,12 @@ class Analysis:
     def linearised(
         self, *names: str, at: Mapping[str, Any] | None = None, fractional: bool = False
     ) -> "Analysis":
-        """A copy in which pulls, by default all, are a covariance, and are held fixed.
+        """A copy in which pulls are a covariance, and their parameters are held fixed.
 
-        The arguments are those of `Covariance.from_pulls`. For how the two fits
-        compare, see the manual's page on covariances.
+        Args:
+            *names: Pulled parameters, by default all.
+            at: Other values than their own for the parameters that remain.
+            fractional: Divide by the prediction there, to follow it in a fit.
         """
         model = self.model
         if self._problem.trace.data_key is not None:
@@ -241,10 +250,14 @@ class Analysis:
                     raise InvalidValueError(f"There is no chi-square: {flaw.text}.")
 
     def chi2(self, /, **values: Any) -> float | xr.DataArray:
-        """The chi-square with its pulls, with any parameter not given at its own value.
+        """The chi-square with its pulls and penalties.
 
-        It is a float, or a DataArray along the dimensions that `dim` leaves. It is
-        infinite where the statistic does not allow the prediction.
+        Args:
+            **values: By parameter. Any that is not given has its own value.
+
+        Returns:
+            A float, or a DataArray along the dimensions that `dim` leaves. It is
+            infinite where the statistic does not allow the prediction.
         """
         self.model._layout.check_names(values, "The call")
         given = self._problem.given(values, partial=False)

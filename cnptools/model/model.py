@@ -55,10 +55,14 @@ class Model:
         return MappingProxyType(self._layout.parameters)
 
     def predict(self, /, **values: Any) -> xr.Dataset:
-        """The prediction, with any parameter not given at its own value.
+        """The prediction at some values of the parameters.
 
-        A prediction that is one array comes back as the variable `counts`. One that asks
-        for the data needs `observed=`.
+        Args:
+            **values: By parameter. Any that is not given has its own value. A
+                prediction that asks for the data also needs `observed`.
+
+        Returns:
+            The predicted variables. A prediction that is one array is named `counts`.
         """
         layout = self._layout
         values, observed = self._without_data(values, "predict(observed=data)")

@@ -23,8 +23,11 @@ def opaque(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
     """Wrap a function that cannot be traced, so that the rest of a prediction can be.
 
     The function is called with real values, and differentiated by finite differences.
-    Pass it everything that depends on parameters as arguments. It may return an array,
-    a number, or a tuple, mapping or Dataset of these, always of the same shape.
+    Pass it everything that depends on parameters as arguments.
+
+    Args:
+        function: It may return an array, a number, or a tuple, mapping or Dataset of
+            these, always of the same shape.
 
     Example:
         `survival = cnp.opaque(compiled_oscillation)(theta, dm2, ds.energy)`

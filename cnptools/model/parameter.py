@@ -45,9 +45,13 @@ class Parameter:
             a plain square array over all elements in C order, or a `Covariance`.
         bounds: The lowest and highest value. Each is None, a number or an array.
         fixed: Hold it at its value. A Boolean array fixes some elements.
-        sigma_down, sigma_up: In place of `sigma`, the widths below and above the value.
-        distribution: "poisson" makes the pull that of a count of (value / sigma)² events,
-            and bounds the parameter at zero.
+        sigma_down: In place of `sigma`, the width below the value.
+        sigma_up: The width above the value, which goes with `sigma_down`.
+        distribution: Of the pull, "gaussian" or "poisson". The second is that of a count
+            of (value / sigma)² events, and bounds the parameter at zero.
+
+    Attributes:
+        value: The value as a read-only DataArray, with all the parameter's dimensions.
     """
 
     value: xr.DataArray
@@ -94,7 +98,8 @@ class Parameter:
         It is 1, with a pull of the bin's relative error. A bin without any is fixed.
 
         Args:
-            contents, variances: The simulated prediction, and its sums of squared weights.
+            contents: The simulated prediction.
+            variances: Its sums of squared weights.
             dim: Dimensions to sum them over first, such as that of the processes. These
                 sums skip NaN.
             distribution: Of the pull, "gaussian" or "poisson".

@@ -34,11 +34,16 @@ class Interval(Report):
     """The values of one parameter that are accepted at the confidence level `cl`.
 
     Attributes:
+        name: The parameter or element.
+        method: How it was found, in words.
+        cl: The confidence level.
         best: The value at the best fit.
-        lower, upper: The outermost ends. One that never closes is infinite.
-        lower_end, upper_end: Why each is there. It is "crossing" where the level is
-            reached, and else "bound", "open", "edge", "failed", "grid",
-            "impossible" or "empty".
+        lower: The lowest end. It is infinite if it never closes, and NaN if no value is
+            accepted.
+        upper: The same for the highest end.
+        lower_end: Why `lower` is there. It is "crossing" where the level is reached, and
+            else "bound", "open", "edge", "failed", "grid", "impossible" or "empty".
+        upper_end: The same for `upper`.
         pieces: The (lower, upper) of each piece, of which there is usually one.
         monte_carlo_errors: Those of `lower` and `upper`, if toys were used.
     """

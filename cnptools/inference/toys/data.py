@@ -26,6 +26,13 @@ def draw_toys(
 ) -> xr.Dataset:
     """The toys that `fit_toys` would fit, given the same arguments.
 
+    Args:
+        analysis: What to draw them from.
+        n: How many toys.
+        seed: A whole number. Other seeds give independent toys.
+        truth: As for `fit_toys`.
+        nuisances: As for `fit_toys`.
+
     Returns:
         Each predicted variable along `toy`. For each pulled parameter there is also
         `<name>_centre` with frequentist toys, or `<name>_true` with those from the prior.

@@ -124,12 +124,26 @@ def fit_stack(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Fit toys of your own, or those of `draw_toys`. All else is as for `fit_toys`.
+    """Fit toys of your own, or those of `draw_toys`.
 
     Args:
         analysis: What to fit them with. The bins that it leaves out stay out.
         toys: Like its data, with the further dimension `toy`. A variable
             `<name>_centre` gives each toy's centres for the pulls of that parameter.
+        keep: As for `fit_toys`.
+        executor: As for `fit_toys`.
+        checkpoint: As for `fit_toys`.
+        statistics: As for `fit_toys`.
+        start: As for `fit`. By default the fits start at the parameters' own values.
+        fix: As for `fit`.
+        starts: As for `fit_toys`.
+        errors: As for `fit_toys`.
+        judge: As for `fit_toys`.
+        workers: As for `fit_toys`.
+        progress: As for `fit_toys`.
+
+    Returns:
+        Along the stack's `toy`: the kept parameters, `chi2`, `status` and `reason`.
     """
     require_analysis(analysis, "fit_stack")
     stack = Stack(toys, analysis._problem)

@@ -29,13 +29,16 @@ from cnptools.tables import Summary
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FeldmanCousins(GridReport):
-    """A point is accepted at a level cl if its p-value is at least 1 − cl.
+    """The result of `feldman_cousins`, for any confidence level.
+
+    A point is accepted at a level cl if its p-value is at least 1 − cl.
 
     Attributes:
         points: Over the grid: the data's `delta_chi2`, its `p_value` and `p_value_error`,
             how many `toys` were drawn and how many `failed`, and any `<name>_bias`.
         toys: Each toy's `delta_chi2`, over the grid and `toy`. NaN: failed, or not drawn.
-        best_fit: The scanned parameters at the best fit, whose chi-square is `minimum`.
+        best_fit: The scanned parameters at the best fit.
+        minimum: The chi-square there.
         adapted_to: The levels near whose boundaries an adaptive run spent its toys.
     """
 
@@ -49,6 +52,9 @@ class FeldmanCousins(GridReport):
         """The largest `delta_chi2` that each point accepts, and its Monte Carlo `error`.
 
         Both are NaN where not even one toy is expected beyond the level.
+
+        Args:
+            cl: The confidence level.
         """
         tail, toys = 1 - checked_level(cl), self.toys["delta_chi2"].values
         like = self.points["delta_chi2"]
@@ -59,12 +65,20 @@ class FeldmanCousins(GridReport):
         )
 
     def region(self, cl: float = 0.6827) -> xr.DataArray:
-        """Whether each point is accepted. One whose fit failed is not."""
+        """Whether each point is accepted. One whose fit failed is not.
+
+        Args:
+            cl: The confidence level.
+        """
         self._doubts(checked_level(cl)).announced()
         return (self._margin(cl) >= 0).rename("accepted")
 
     def contours(self, cl: float = 0.6827) -> list[xr.Dataset]:
-        """The boundary of a two-dimensional region, as lines along `vertex`."""
+        """The boundary of a two-dimensional region, as lines along `vertex`.
+
+        Args:
+            cl: The confidence level.
+        """
         self._doubts(checked_level(cl)).announced()
         return lines_of(self._margin(cl))
 
@@ -72,6 +86,9 @@ class FeldmanCousins(GridReport):
         """The region in one dimension, with its ends interpolated between the points.
 
         It warns if it reaches the end of the grid, or if the toys are too few for the level.
+
+        Args:
+            cl: The confidence level.
         """
         return self._interval(checked_level(cl), self._doubts(cl))
 

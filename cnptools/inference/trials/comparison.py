@@ -44,6 +44,8 @@ class StatisticComparison(Report):
             and `spread`, the `coverage` of Wilks's interval at `cl`, its
             `corrected_coverage` with that bias, and the `critical` Δχ² that would cover.
             It also has the `truth`, and how many toys `failed` to give an estimate.
+        cl: The level of the intervals.
+        n: The number of toys.
     """
 
     _format: ClassVar[str] = "cnptools.comparison"
@@ -97,11 +99,18 @@ def compare_statistics(
 
     Args:
         analysis: What to draw the toys from, and to fit them with but for its statistic.
+        n: How many toys.
+        seed: A whole number. Other seeds give independent toys.
         statistics: The ones to compare.
         keep: The parameters or elements to study, by default the free scalars without a pull.
+        truth: As for `fit_toys`.
         cl: The level of the intervals whose coverage is counted.
-
-    The other arguments are those of `fit_toys`.
+        starts: As for `fit_toys`.
+        nuisances: As for `fit_toys`.
+        executor: As for `fit_toys`.
+        checkpoint: As for `fit_toys`.
+        workers: As for `fit_toys`.
+        progress: As for `fit_toys`.
     """
     require_one_fit(analysis, "compare_statistics")
     toys = Toys(n, seed, nuisances, executor, checkpoint, workers, progress)

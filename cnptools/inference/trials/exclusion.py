@@ -29,17 +29,18 @@ _MOST_WARNINGS = 3
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Limits(GridReport):
-    """A point is excluded at a level cl if its CLs is below 1 − cl.
+    """The result of `cls_limits`, for any confidence level.
 
-    The methods are for the observed data, or with a `band` from −2 to 2 for the data that
-    the null gives that many standard deviations towards a weaker limit.
+    A point is excluded at a level cl if its CLs is below 1 − cl. A `band` stands for the
+    data that the null gives that many standard deviations towards a weaker limit.
 
     Attributes:
         points: Over the grid: the test statistic `q`, the chances of one as large if the
             point is true (`cl_sb`) and if the null is (`cl_b`), their ratio `cls`, and
             `expected` along `band`. With toys, also `cls_error` and `expected_error`.
+        method: The ordering, and any number of toys, in words.
         best_fit: The scanned parameters at the best fit.
-        strength: The parameter that the null names, if it names one.
+        strength: The parameter that the null names, if it names just one. Else empty.
         n: The toys for each point and hypothesis, or 0.
     """
 
@@ -50,19 +51,34 @@ class Limits(GridReport):
     n: int
 
     def region(self, cl: float = 0.95, *, band: int | None = None) -> xr.DataArray:
-        """Whether each point is still allowed. One whose fit failed is."""
+        """Whether each point is still allowed. One whose fit failed is.
+
+        Args:
+            cl: The confidence level.
+            band: From −2 to 2, for what is expected instead of what is observed.
+        """
         self._doubts(checked_level(cl), band).announced()
         return ~(self._margin(cl, band) < 0).rename("allowed")
 
     def contours(
         self, cl: float = 0.95, *, band: int | None = None
     ) -> list[xr.Dataset]:
-        """The boundary of a two-dimensional exclusion, as lines along `vertex`."""
+        """The boundary of a two-dimensional exclusion, as lines along `vertex`.
+
+        Args:
+            cl: The confidence level.
+            band: From −2 to 2, for what is expected instead of what is observed.
+        """
         self._doubts(checked_level(cl), band).announced()
         return lines_of(self._margin(cl, band))
 
     def interval(self, cl: float = 0.95, *, band: int | None = None) -> Interval:
-        """The allowed values of one parameter. Its `upper` is the limit."""
+        """The allowed values of one parameter. Its `upper` is the limit.
+
+        Args:
+            cl: The confidence level.
+            band: From −2 to 2, for what is expected instead of what is observed.
+        """
         return self._interval(checked_level(cl), band, self._doubts(cl, band))
 
     def upper(self, cl: float = 0.95) -> xr.Dataset:
@@ -70,6 +86,9 @@ class Limits(GridReport):
 
         They lie along any other axes of the grid, such as a mass. One is NaN if the grid
         does not show where the exclusion begins.
+
+        Args:
+            cl: The confidence level.
         """
         notes = Notes()
         limits = self._upper(checked_level(cl), notes)

@@ -54,15 +54,19 @@ def feldman_cousins(
         analysis: What to fit, and to draw the toys from.
         grid: Values for scalar parameters or elements, as for `scan`.
         n: The number of toys for each point.
+        seed: A whole number. Other seeds give independent toys.
+        executor: As for `fit_toys`.
+        checkpoint: As for `fit_toys`.
         adaptive: A confidence level, or several. A point then gets toys only until it is
             clear on which side of each boundary it lies, and at most `n`.
         starts: As for `fit_toys`. If the scan has several minima, some are chosen.
+        nuisances: As for `fit_toys`.
         profiled: Draw with the other parameters as they fit the data at each point. If
             false, draw with their own values.
         bias: Order by χ²(point + δ) − χ²(best fit). The bias δ is as for `scan`, or with
             "toys" it is measured at each point first.
-
-    The other arguments are those of `fit_toys`.
+        workers: As for `fit_toys`.
+        progress: As for `fit_toys`.
     """
     require_differences(analysis, "feldman_cousins")
     toys = Toys(n, seed, nuisances, executor, checkpoint, workers, progress)

@@ -38,9 +38,12 @@ class HypothesisTest(Report):
     """How unlikely the data's `delta_chi2` is under the null hypothesis.
 
     Attributes:
-        null, alternative: The hypotheses in words.
+        null: The null hypothesis in words.
+        alternative: The alternative in words.
+        method: How the p-value was found, in words.
         delta_chi2: χ²(null) − χ²(alternative), each minimised over what it leaves free.
-        p_value: The chance of one at least as large. `p_value_error` is from the toys.
+        p_value: The chance of one at least as large.
+        p_value_error: Its Monte Carlo error, which is 0 without toys.
         significance: The standard deviations beyond which one tail of a Gaussian holds it.
             If no toy reaches the data, the p-value is 0 and this is infinite.
         two_sided_significance: The same for both tails.
@@ -107,11 +110,17 @@ def hypothesis_test(
 
     Args:
         analysis: What to fit.
-        null, alternative: The values that each holds, by parameter or element. All other
-            parameters are fitted, and toys and Asimov data are made at those fits.
+        null: The values that it holds, by parameter or element. All other parameters are
+            fitted, and toys and Asimov data are made at that fit.
+        alternative: The same for the other hypothesis.
         n: The number of toys under each hypothesis. Without it the p-value is asymptotic.
-
-    The other arguments are those of `fit_toys`.
+        seed: A whole number, which `n` needs.
+        starts: As for `fit_toys`.
+        nuisances: As for `fit_toys`.
+        executor: As for `fit_toys`.
+        checkpoint: As for `fit_toys`.
+        workers: As for `fit_toys`.
+        progress: As for `fit_toys`.
     """
     require_differences(analysis, "hypothesis_test")
     toys = Toys(

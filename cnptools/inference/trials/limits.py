@@ -60,8 +60,13 @@ def cls_limits(
             one-sided q̃ in the parameter that `null` names. With "ratio", the default for
             maps, it is χ²(point) − χ²(null).
         n: The number of toys for each point and hypothesis. Without it CLs is asymptotic.
-
-    The other arguments are those of `fit_toys`.
+        seed: A whole number, which `n` needs.
+        starts: As for `fit_toys`.
+        nuisances: As for `fit_toys`.
+        executor: As for `fit_toys`.
+        checkpoint: As for `fit_toys`.
+        workers: As for `fit_toys`.
+        progress: As for `fit_toys`.
     """
     require_differences(analysis, "cls_limits")
     toys = Toys(

@@ -54,9 +54,15 @@ def toy_intervals(
         grid: Values for one parameter or element, at which Wilks's threshold is used. Or
             the result of `feldman_cousins` for this analysis, whose belt is used.
         n: How many toys.
+        seed: A whole number. Other seeds give independent toys.
+        truth: As for `fit_toys`.
         cl: The level of the intervals.
-
-    The other arguments are those of `fit_toys`.
+        starts: As for `fit_toys`.
+        nuisances: As for `fit_toys`.
+        executor: As for `fit_toys`.
+        checkpoint: As for `fit_toys`.
+        workers: As for `fit_toys`.
+        progress: As for `fit_toys`.
 
     Returns:
         Along `toy`: the `best` fit, and the `lower` and `upper` ends, which enclose all that

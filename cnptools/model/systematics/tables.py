@@ -38,11 +38,12 @@ def interp(
 
     Args:
         table: Values along dimensions whose labels are numbers, in any order.
-        coords, **points: By dimension, where to interpolate. The result has the
-            dimensions and labels of these arrays in place of that dimension.
+        coords: The same as `points`, for dimensions whose names cannot be keywords.
         method: "linear", or "cubic" for a not-a-knot spline.
         extrapolate: By default a point outside the table is an error, and a fit stays inside.
             "constant" holds the last value, and "linear" follows the last slope.
+        **points: By dimension, where to interpolate. The result has the dimensions and
+            labels of these arrays in place of that dimension.
 
     Example:
         `cnp.interp(cross_section, energy=ds.energy * (1 + scale))`

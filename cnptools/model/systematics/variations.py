@@ -104,7 +104,8 @@ def morph(
         pull: A parameter, as a rule with `sigma=1`. The changes from all its elements
             are added, except along dimensions that `nominal` has too.
         nominal: The template without any effect.
-        up, down: Where both are NaN there is no effect, and no cost.
+        up: The template at a pull of 1.
+        down: That at −1. Where both are NaN there is no effect, and no cost.
         interpolation: "combine" and "histfactory" are the same: smooth between −1 and 1,
             and straight beyond. "linear" is a straight line on each side of 0.
         dim: The dimensions of `pull` to add along. `()` keeps them all.
