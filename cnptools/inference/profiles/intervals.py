@@ -46,6 +46,7 @@ class Interval(Report):
         upper_end: The same for `upper`.
         pieces: The (lower, upper) of each piece, of which there is usually one.
         monte_carlo_errors: Those of `lower` and `upper`, if toys were used.
+        notes: What a reader should know, including all that was warned of.
     """
 
     _format: ClassVar[str] = "cnptools.interval"

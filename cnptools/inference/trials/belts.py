@@ -40,6 +40,7 @@ class FeldmanCousins(GridReport):
         best_fit: The scanned parameters at the best fit.
         minimum: The chi-square there.
         adapted_to: The levels near whose boundaries an adaptive run spent its toys.
+        notes: What a reader should know, including all that was warned of.
     """
 
     _format: ClassVar[str] = "cnptools.feldman_cousins"

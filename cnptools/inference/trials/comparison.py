@@ -46,6 +46,7 @@ class StatisticComparison(Report):
             It also has the `truth`, and how many toys `failed` to give an estimate.
         cl: The level of the intervals.
         n: The number of toys.
+        notes: What a reader should know, including all that was warned of.
     """
 
     _format: ClassVar[str] = "cnptools.comparison"

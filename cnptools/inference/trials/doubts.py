@@ -31,10 +31,8 @@ def doubt_counts(
     ]
     expected = np.concatenate([np.zeros((0, 2)), *parts])
     signal = np.abs(expected[:, 1] - expected[:, 0])
-    signal, background = (
-        signal[signal > 0],
-        expected.min(axis=1)[signal > 0].clip(min=0),
-    )
+    background = expected.min(axis=1)[signal > 0].clip(min=0)
+    signal = signal[signal > 0]
     if not signal.size:
         return
     # The test sums the counts with about these weights. It is as skewed as one bin of so many.

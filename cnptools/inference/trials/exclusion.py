@@ -42,6 +42,7 @@ class Limits(GridReport):
         best_fit: The scanned parameters at the best fit.
         strength: The parameter that the null names, if it names just one. Else empty.
         n: The toys for each point and hypothesis, or 0.
+        notes: What a reader should know, including all that was warned of.
     """
 
     _format: ClassVar[str] = "cnptools.limits"

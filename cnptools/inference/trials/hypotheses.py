@@ -50,6 +50,7 @@ class HypothesisTest(Report):
         expected_delta_chi2: That of the alternative's Asimov data.
         expected_significance: The one-sided significance of that.
         toys: Any toys' Δχ², drawn under the `null` and under the `alternative`.
+        notes: What a reader should know, including all that was warned of.
     """
 
     _format: ClassVar[str] = "cnptools.hypothesis_test"
