@@ -78,11 +78,28 @@ def test_a_gaussian_near_its_bound_is_the_papers_table(value, published):
 
 @pytest.mark.parametrize("truth", [0.0, 0.3])
 def test_it_covers_near_a_bound_where_wilks_covers_too_much(truth):
-    """Each experiment has its own construction, at its own profiled nuisances."""
-    peak, experiments, cl = Peak(), 150, 0.6827
-    stack = cnp.draw_toys(peak.analysis(), experiments, seed=5, truth={"mu": truth})
-    p_values, rises = np.zeros((2, experiments))
-    for index in range(experiments):
+    """Each experiment has its own construction, at its own profiled nuisances.
+
+    An analysis for each would compile a solver for each. So they are all fitted as
+    stacks, and `feldman_cousins` must give the same for every fifth.
+    """
+    peak, experiments, toys, cl = Peak(), 150, 400, 0.6827
+    analysis, names = peak.analysis(), list(peak.model.parameters)
+
+    def fitted(stack):
+        held = cnp.fit_stack(analysis, stack, fix={"mu": truth}, keep=names, workers=1)
+        free = cnp.fit_stack(analysis, stack, start={"mu": truth}, workers=1)
+        return held[names], (held.chi2 - free.chi2).values
+
+    stack = cnp.draw_toys(analysis, experiments, seed=5, truth={"mu": truth})
+    profiles, rises = fitted(stack)
+    drawn = [
+        cnp.draw_toys(analysis, toys, seed=k, truth=profiles.isel(toy=k, drop=True))
+        for k in range(experiments)
+    ]
+    _, of_toys = fitted(xr.concat(drawn, "toy").drop_vars("toy"))
+    p_values = np.mean(of_toys.reshape(-1, toys) >= rises[:, None] - 1e-5, axis=1)
+    for index in range(0, experiments, 5):
         toy = stack.isel(toy=index, drop=True)
         model = cnp.Model(
             peak.predict,
@@ -90,11 +107,11 @@ def test_it_covers_near_a_bound_where_wilks_covers_too_much(truth):
             norm=cnp.Parameter(toy.norm_centre, sigma=peak.norm_sigma),
             shape=cnp.Parameter(toy.shape_centre, sigma=peak.bin_sigma),
         )
-        analysis = cnp.Analysis(model, toy.counts, "poisson")
-        found = cnp.feldman_cousins(analysis, {"mu": truth}, 400, seed=index, workers=1)
-        p_values[index], rises[index] = (
-            found.points.p_value[0],
-            found.points.delta_chi2[0],
+        own = cnp.Analysis(model, toy.counts, "poisson")
+        found = cnp.feldman_cousins(own, {"mu": truth}, toys, seed=index, workers=1)
+        assert found.points.delta_chi2.item() == pytest.approx(rises[index], abs=1e-5)
+        assert found.points.p_value.item() == pytest.approx(
+            p_values[index], abs=1.5 / toys
         )
     error = np.sqrt(cl * (1 - cl) / experiments)
     assert np.mean(p_values >= 1 - cl) == pytest.approx(cl, abs=2.5 * error)
