@@ -1,6 +1,7 @@
 """Predictions that cannot be traced must give the same fit as those that can."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -52,6 +53,11 @@ def edge_analysis(edge, unit=1.0):
     return cnp.Analysis(model, COUNTS)
 
 
+@cache
+def traced_fit():
+    return cnp.fit(edge_analysis(traced_edge))
+
+
 def assert_same_fit(result, reference, units=1.0):
     errors = flattened(reference.errors)
     shift = flattened(result.values) / units - flattened(reference.values)
@@ -77,7 +83,7 @@ def test_an_escape_fits_and_names_its_line_once(edge, line):
     assert line in str(caught[0].message)
     assert "test_escapes.py, line" in str(caught[0].message)
     result = cnp.fit(analysis.replace(statistic="cnp"))
-    assert_same_fit(result, cnp.fit(edge_analysis(traced_edge)))
+    assert_same_fit(result, traced_fit())
     assert "finite differences" in result.describe()
 
 
@@ -98,7 +104,7 @@ def test_interp():
 @pytest.mark.parametrize("unit", [1.0, 1e-85, 1e-9, 1e9])
 def test_opaque_needs_no_warning_and_no_scale(unit):
     result = cnp.fit(edge_analysis(cnp.opaque(by_scipy_stats), unit))
-    assert_same_fit(result, cnp.fit(edge_analysis(traced_edge)), np.array([1, unit, 1]))
+    assert_same_fit(result, traced_fit(), np.array([1, unit, 1]))
     assert "functions marked opaque" in result.describe()
 
 
@@ -112,7 +118,7 @@ def test_opaque_with_keywords_plain_arrays_and_several_results():
         parts = halves(X.values, position=position)
         return xr.ones_like(X) * (parts["one"] + parts["two"][0] * parts["two"][1])
 
-    assert_same_fit(cnp.fit(edge_analysis(edge)), cnp.fit(edge_analysis(traced_edge)))
+    assert_same_fit(cnp.fit(edge_analysis(edge)), traced_fit())
 
 
 @pytest.mark.parametrize("scale", [1, 0.05])
@@ -123,7 +129,7 @@ def test_many_parameters_and_bounds(scale, pulls_in_variance):
 
     def watched(predict):
         def call(eps, eps_d, b):
-            seen.append(b.min().item())
+            seen.append(b.values.min())
             return predict(eps, eps_d, b)
 
         return cnp.opaque(call)
@@ -172,17 +178,19 @@ def test_single_precision_results():
     def edge(position):
         return traced_edge(position).astype(np.float32)
 
-    result, reference = (cnp.fit(edge_analysis(each)) for each in (edge, traced_edge))
+    result, reference = cnp.fit(edge_analysis(edge)), traced_fit()
     xr.testing.assert_allclose(result.values, reference.values, rtol=1e-3)
     xr.testing.assert_allclose(result.errors, reference.errors, rtol=1e-3)
 
 
 def test_a_noisy_function_is_not_passed_off_as_valid():
-    edge = cnp.opaque(
-        lambda position: X.copy(
-            deep=False, data=special.ndtr(X.values - position.item()).round(3)
-        )
-    )
+    # It is called 20,000 times, so it gets and returns plain arrays.
+    x = X.values
+    noisy = cnp.opaque(lambda position: special.ndtr(x - position).round(3))
+
+    def edge(position):
+        return xr.ones_like(X) * noisy(position.data)
+
     with pytest.warns(cnp.FitWarning):
         assert not cnp.fit(edge_analysis(edge)).valid
 
@@ -196,7 +204,7 @@ def test_a_record_that_differs_from_xarray_is_not_used():
 
     with pytest.warns(cnp.TracingWarning, match="other values"):
         analysis = edge_analysis(edge)
-    assert_same_fit(cnp.fit(analysis), cnp.fit(edge_analysis(traced_edge)))
+    assert_same_fit(cnp.fit(analysis), traced_fit())
 
 
 def test_a_prediction_must_be_repeatable():

@@ -45,7 +45,7 @@ def in_pyhf(peak):
 def test_asymptotic_limits_and_bands_are_pyhfs(counts):
     peak = Peak(counts)
     model, data = in_pyhf(peak)
-    found = cnp.cls_limits(peak.analysis(), "mu")
+    found = cnp.cls_limits(peak.analysis(), "mu").upper()
 
     def excess(mu, which):
         observed, expected = pyhf.infer.hypotest(
@@ -53,7 +53,7 @@ def test_asymptotic_limits_and_bands_are_pyhfs(counts):
         )
         return float([observed, *expected][which]) - 0.05
 
-    ours = [found.upper().observed.item(), *found.upper().expected.values]
+    ours = [found.observed.item(), *found.expected.values]
     for which, limit in enumerate(ours):
         assert excess(0.998 * limit, which) > 0 > excess(1.002 * limit, which)
 
