@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.model.analysis import Analysis
+from cnptools.model.analysis import FLAGS, Analysis
 from cnptools.model.members import (
     Member,
     covariance_of_all,
@@ -23,7 +23,6 @@ from cnptools.model.sharing import shared
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import as_floats, blank, labels_of, listing, reordered
 
-_OPTIONS = ("pulls_in_variance", "log_determinant", "skip_empty")
 _Variables = dict[str, tuple[str, xr.DataArray]]
 
 
@@ -85,7 +84,7 @@ def joint(analyses: Mapping[str, Analysis] | Sequence[Analysis]) -> Analysis:
         covariance=_joint_covariance(every, named),
         components=tuple(components) or None,
         penalty=_joint_penalties(members, named) or None,
-        **{o: _common(named, f"`{o}`", lambda a, o=o: getattr(a, o)) for o in _OPTIONS},
+        **{o: _common(named, f"`{o}`", lambda a, o=o: getattr(a, o)) for o in FLAGS},
     )
 
 
@@ -128,9 +127,8 @@ def _common(named: Mapping[str, Analysis], what: str, read: Any) -> Any:
 
 def _refuse_shared_covariances(named: Mapping[str, Analysis]) -> None:
     for key, each in named.items():
-        for name in {
-            n for source in each._problem.covariance.sources for n in source.pulls
-        }:
+        sources = each._problem.covariance.sources
+        for name in {n for source in sources for n in source.pulls}:
             if others := [
                 k for k, a in named.items() if k != key and name in a.model.parameters
             ]:
@@ -190,10 +188,8 @@ def _unused(name: str, taken: Any) -> str:
 def _needed_data(analysis: Analysis) -> tuple[dict[str, xr.DataArray], list[str]]:
     """The data that it fits or may ask for, and the names of those that it fits."""
     problem = analysis._problem
-    data, fitted = (
-        problem.construction.data,
-        [c.name for c in problem.construction.channels],
-    )
+    data = problem.construction.data
+    fitted = [c.name for c in problem.construction.channels]
     asks = problem.asks_for_data
     return {
         name: as_floats(array, f"The data {name!r}")

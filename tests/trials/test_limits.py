@@ -45,7 +45,7 @@ def in_pyhf(peak):
 def test_asymptotic_limits_and_bands_are_pyhfs(counts):
     peak = Peak(counts)
     model, data = in_pyhf(peak)
-    found = cnp.cls_limits(peak.analysis(), "mu")
+    found = cnp.cls_limits(peak.analysis(), "mu").upper()
 
     def excess(mu, which):
         observed, expected = pyhf.infer.hypotest(
@@ -53,7 +53,7 @@ def test_asymptotic_limits_and_bands_are_pyhfs(counts):
         )
         return float([observed, *expected][which]) - 0.05
 
-    ours = [found.upper().observed.item(), *found.upper().expected.values]
+    ours = [found.observed.item(), *found.expected.values]
     for which, limit in enumerate(ours):
         assert excess(0.998 * limit, which) > 0 > excess(1.002 * limit, which)
 
@@ -190,6 +190,16 @@ def test_warnings_of_a_short_grid_and_few_toys():
         found.interval(band=-2)
     with pytest.raises(cnp.CnpError, match="Choose one of -2, -1, 0, 1, 2"):
         found.interval(band=3)
+
+
+def test_as_many_toys_as_a_warning_asks_for_are_enough():
+    few, enough = (
+        cnp.cls_limits(measured(0), {"mu": np.linspace(0, 4, 9)}, n=n, seed=1)
+        for n in (199, 200)
+    )
+    with pytest.warns(cnp.FitWarning, match="needs at least 200"):
+        few.region(0.9, band=0)
+    assert enough.region(0.9, band=0).any()
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError, warn
-from cnptools.inference.elements import checked_flag, kept_names
+from cnptools.inference.elements import kept_names
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.starts import StartsLike
-from cnptools.inference.toys.drawing import Recipe, steady_penalties
+from cnptools.inference.toys.drawing import Recipe, doubt_of_penalties
 from cnptools.inference.toys.expectation import drawn_elements
 from cnptools.inference.toys.job import Study, ToyJob
 from cnptools.inference.toys.results import (
@@ -24,15 +24,12 @@ from cnptools.inference.toys.results import (
 )
 from cnptools.inference.toys.samples import Stack, centre_name
 from cnptools.model.analysis import Analysis
+from cnptools.model.options import checked_flag
 from cnptools.model.problem import Problem
 from cnptools.running.run import checked_count, run
 from cnptools.spectra.labels import listing
 from cnptools.stats.builtin import resolve
 from cnptools.stats.statistic import Statistic
-
-_Values = Mapping[str, Any] | None
-_Statistics = Sequence[str | Statistic] | None
-_Path = str | os.PathLike[str] | None
 
 
 def fit_toys(
@@ -40,15 +37,15 @@ def fit_toys(
     n: int,
     *,
     seed: int,
-    truth: _Values = None,
+    truth: Mapping[str, Any] | None = None,
     nuisances: str = "frequentist",
     keep: str | Iterable[str] | None = None,
     executor: Any = None,
-    checkpoint: _Path = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     drawn_from: Analysis | None = None,
-    statistics: _Statistics = None,
-    start: _Values = None,
-    fix: _Values = None,
+    statistics: Sequence[str | Statistic] | None = None,
+    start: Mapping[str, Any] | None = None,
+    fix: Mapping[str, Any] | None = None,
     starts: StartsLike = None,
     errors: bool = False,
     judge: str | Statistic | None = None,
@@ -87,11 +84,11 @@ def fit_toys(
     origin = analysis if drawn_from is None else drawn_from
     require_analysis(origin, "drawn_from")
     toys = Recipe(origin, seed, truth, nuisances)
-    if doubt := steady_penalties(analysis, nuisances):
+    if doubt := doubt_of_penalties(analysis, nuisances):
         warn(doubt)
     return _fitted(
         Study(
-            with_statistics(analysis, statistics),
+            [analysis] if statistics is None else with_statistics(analysis, statistics),
             toys,
             start,
             fix,
@@ -117,28 +114,42 @@ def fit_stack(
     *,
     keep: str | Iterable[str] | None = None,
     executor: Any = None,
-    checkpoint: _Path = None,
-    statistics: _Statistics = None,
-    start: _Values = None,
-    fix: _Values = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    statistics: Sequence[str | Statistic] | None = None,
+    start: Mapping[str, Any] | None = None,
+    fix: Mapping[str, Any] | None = None,
     starts: StartsLike = None,
     errors: bool = False,
     judge: str | Statistic | None = None,
     workers: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Fit toys of your own, or those of `draw_toys`. All else is as for `fit_toys`.
+    """Fit toys of your own, or those of `draw_toys`.
 
     Args:
         analysis: What to fit them with. The bins that it leaves out stay out.
         toys: Like its data, with the further dimension `toy`. A variable
             `<name>_centre` gives each toy's centres for the pulls of that parameter.
+        keep: As for `fit_toys`.
+        executor: As for `fit_toys`.
+        checkpoint: As for `fit_toys`.
+        statistics: As for `fit_toys`.
+        start: As for `fit`. By default the fits start at the parameters' own values.
+        fix: As for `fit`.
+        starts: As for `fit_toys`.
+        errors: As for `fit_toys`.
+        judge: As for `fit_toys`.
+        workers: As for `fit_toys`.
+        progress: As for `fit_toys`.
+
+    Returns:
+        Along the stack's `toy`: the kept parameters, `chi2`, `status` and `reason`.
     """
     require_analysis(analysis, "fit_stack")
     stack = Stack(toys, analysis._problem)
     return _fitted(
         Study(
-            with_statistics(analysis, statistics),
+            [analysis] if statistics is None else with_statistics(analysis, statistics),
             stack,
             start,
             fix,
@@ -161,8 +172,8 @@ def fit_stack(
 def _fitted(
     study: Study,
     toys: xr.DataArray,
-    statistics: _Statistics,
-    placement: Mapping[str, Any],
+    statistics: Sequence[str | Statistic] | None,
+    running: Mapping[str, Any],
 ) -> xr.Dataset:
     checked_flag(study.errors, "errors")
     problem, leading = study.analyses[0]._problem, [toys]
@@ -177,7 +188,7 @@ def _fitted(
     )
     job = ToyJob(study)
     _warn_of_idle_centres(job.source.columns, problem)
-    rows = run(job, toys.size, identity=job.identity, **placement)
+    rows = run(job, toys.size, identity=job.identity, **running)
     truths = {name: job.source.columns[name].labels for name in job.truths}
     return fitted_toys(rows, problem, study.keep, leading, truths)
 
@@ -194,9 +205,8 @@ def _warn_of_idle_centres(columns: Iterable[str], problem: Problem) -> None:
         )
 
 
-def with_statistics(analysis: Analysis, statistics: _Statistics) -> list[Analysis]:
-    if statistics is None:
-        return [analysis]
+def with_statistics(analysis: Analysis, statistics: Any) -> list[Analysis]:
+    """The analysis with each of a user's list of statistics."""
     if not isinstance(statistics, list | tuple) or not statistics:
         raise InvalidTypeError(
             f"statistics is {statistics!r}. Give a list, such as ['cnp', 'poisson']."

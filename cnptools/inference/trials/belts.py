@@ -19,9 +19,9 @@ from cnptools.inference.profiles.regions import (
 from cnptools.inference.reports import LEVELS, Notes, checked_level, level_key, percent
 from cnptools.inference.trials.maps import GridReport
 from cnptools.inference.trials.tails import (
-    FEW_TOYS,
     quantile_error,
     share,
+    toys_needed,
     upper_quantile,
 )
 from cnptools.tables import Summary
@@ -29,14 +29,18 @@ from cnptools.tables import Summary
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FeldmanCousins(GridReport):
-    """A point is accepted at a level cl if its p-value is at least 1 − cl.
+    """The result of `feldman_cousins`, for any confidence level.
+
+    A point is accepted at a level cl if its p-value is at least 1 − cl.
 
     Attributes:
         points: Over the grid: the data's `delta_chi2`, its `p_value` and `p_value_error`,
             how many `toys` were drawn and how many `failed`, and any `<name>_bias`.
         toys: Each toy's `delta_chi2`, over the grid and `toy`. NaN: failed, or not drawn.
-        best_fit: The scanned parameters at the best fit, whose chi-square is `minimum`.
+        best_fit: The scanned parameters at the best fit.
+        minimum: The chi-square there.
         adapted_to: The levels near whose boundaries an adaptive run spent its toys.
+        notes: What a reader should know, including all that was warned of.
     """
 
     _format: ClassVar[str] = "cnptools.feldman_cousins"
@@ -49,6 +53,9 @@ class FeldmanCousins(GridReport):
         """The largest `delta_chi2` that each point accepts, and its Monte Carlo `error`.
 
         Both are NaN where not even one toy is expected beyond the level.
+
+        Args:
+            cl: The confidence level.
         """
         tail, toys = 1 - checked_level(cl), self.toys["delta_chi2"].values
         like = self.points["delta_chi2"]
@@ -59,12 +66,20 @@ class FeldmanCousins(GridReport):
         )
 
     def region(self, cl: float = 0.6827) -> xr.DataArray:
-        """Whether each point is accepted. One whose fit failed is not."""
+        """Whether each point is accepted. One whose fit failed is not.
+
+        Args:
+            cl: The confidence level.
+        """
         self._doubts(checked_level(cl)).announced()
         return (self._margin(cl) >= 0).rename("accepted")
 
     def contours(self, cl: float = 0.6827) -> list[xr.Dataset]:
-        """The boundary of a two-dimensional region, as lines along `vertex`."""
+        """The boundary of a two-dimensional region, as lines along `vertex`.
+
+        Args:
+            cl: The confidence level.
+        """
         self._doubts(checked_level(cl)).announced()
         return lines_of(self._margin(cl))
 
@@ -72,6 +87,9 @@ class FeldmanCousins(GridReport):
         """The region in one dimension, with its ends interpolated between the points.
 
         It warns if it reaches the end of the grid, or if the toys are too few for the level.
+
+        Args:
+            cl: The confidence level.
         """
         return self._interval(checked_level(cl), self._doubts(cl))
 
@@ -118,11 +136,11 @@ class FeldmanCousins(GridReport):
             deciding &= (
                 self.points["toys"].values == self.points["toys"].values[deciding].max()
             )
-        fewest, tail = int(valid[deciding].min()), min(cl, 1 - cl)
-        if fewest * tail < FEW_TOYS * (1 - 1e-12):
+        fewest, needed = int(valid[deciding].min()), toys_needed(min(cl, 1 - cl))
+        if fewest < needed:
             notes.warn(
                 f"{fewest:,} toys at the boundary are too few for {percent(cl)}, which needs "
-                f"at least {FEW_TOYS / tail:,.0f} a point."
+                f"at least {needed:,} a point."
             )
         if self.adapted_to and cl not in self.adapted_to:
             notes.warn(

@@ -19,7 +19,7 @@ from cnptools.inference.profiles.regions import (
 )
 from cnptools.inference.reports import LEVELS, Notes, checked_level, level_key, percent
 from cnptools.inference.trials.maps import GridReport
-from cnptools.inference.trials.tails import FEW_TOYS
+from cnptools.inference.trials.tails import toys_needed
 from cnptools.spectra.labels import listing
 from cnptools.tables import Summary
 
@@ -29,18 +29,20 @@ _MOST_WARNINGS = 3
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Limits(GridReport):
-    """A point is excluded at a level cl if its CLs is below 1 − cl.
+    """The result of `cls_limits`, for any confidence level.
 
-    The methods are for the observed data, or with a `band` from −2 to 2 for the data that
-    the null gives that many standard deviations towards a weaker limit.
+    A point is excluded at a level cl if its CLs is below 1 − cl. A `band` stands for the
+    data that the null gives that many standard deviations towards a weaker limit.
 
     Attributes:
         points: Over the grid: the test statistic `q`, the chances of one as large if the
             point is true (`cl_sb`) and if the null is (`cl_b`), their ratio `cls`, and
             `expected` along `band`. With toys, also `cls_error` and `expected_error`.
+        method: The ordering, and any number of toys, in words.
         best_fit: The scanned parameters at the best fit.
-        strength: The parameter that the null names, if it names one.
+        strength: The parameter that the null names, if it names just one. Else empty.
         n: The toys for each point and hypothesis, or 0.
+        notes: What a reader should know, including all that was warned of.
     """
 
     _format: ClassVar[str] = "cnptools.limits"
@@ -50,19 +52,34 @@ class Limits(GridReport):
     n: int
 
     def region(self, cl: float = 0.95, *, band: int | None = None) -> xr.DataArray:
-        """Whether each point is still allowed. One whose fit failed is."""
+        """Whether each point is still allowed. One whose fit failed is.
+
+        Args:
+            cl: The confidence level.
+            band: From −2 to 2, for what is expected instead of what is observed.
+        """
         self._doubts(checked_level(cl), band).announced()
         return ~(self._margin(cl, band) < 0).rename("allowed")
 
     def contours(
         self, cl: float = 0.95, *, band: int | None = None
     ) -> list[xr.Dataset]:
-        """The boundary of a two-dimensional exclusion, as lines along `vertex`."""
+        """The boundary of a two-dimensional exclusion, as lines along `vertex`.
+
+        Args:
+            cl: The confidence level.
+            band: From −2 to 2, for what is expected instead of what is observed.
+        """
         self._doubts(checked_level(cl), band).announced()
         return lines_of(self._margin(cl, band))
 
     def interval(self, cl: float = 0.95, *, band: int | None = None) -> Interval:
-        """The allowed values of one parameter. Its `upper` is the limit."""
+        """The allowed values of one parameter. Its `upper` is the limit.
+
+        Args:
+            cl: The confidence level.
+            band: From −2 to 2, for what is expected instead of what is observed.
+        """
         return self._interval(checked_level(cl), band, self._doubts(cl, band))
 
     def upper(self, cl: float = 0.95) -> xr.Dataset:
@@ -70,6 +87,9 @@ class Limits(GridReport):
 
         They lie along any other axes of the grid, such as a mass. One is NaN if the grid
         does not show where the exclusion begins.
+
+        Args:
+            cl: The confidence level.
         """
         notes = Notes()
         limits = self._upper(checked_level(cl), notes)
@@ -134,14 +154,14 @@ class Limits(GridReport):
                 if band is None
                 else ndtr(band)
             )
-            if (1 - cl) * under_null * self.n < FEW_TOYS:
+            needed = toys_needed((1 - cl) * max(under_null, 1 / self.n))
+            if self.n < needed:
                 which = (
                     "observed limit" if band is None else f"limit expected at {band} σ"
                 )
-                needed = FEW_TOYS / (1 - cl) / max(under_null, 1 / self.n)
                 notes.warn(
                     f"{self.n:,} toys are too few for the {which} at {percent(cl)}, which "
-                    f"needs at least {needed:,.0f}."
+                    f"needs at least {needed:,}."
                 )
         if unknown := int(np.isnan(margin).sum()):
             notes.warn(f"CLs is not known at {unknown:,} points.")

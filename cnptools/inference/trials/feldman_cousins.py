@@ -10,7 +10,7 @@ from scipy.special import bdtr, bdtrc
 
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.inference.elements import Grid, checked_flag
+from cnptools.inference.elements import Grid
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.profiles.refinement import starts_for_toys
 from cnptools.inference.profiles.regions import borders
@@ -24,6 +24,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Ensemble, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import share, tail_counts
 from cnptools.model.analysis import Analysis
+from cnptools.model.options import checked_flag
 
 _PARTS = ("delta_chi2", "p_value", "p_value_error", "toys", "failed", "error", TOY)
 _FIRST_ROUND = 32
@@ -53,15 +54,19 @@ def feldman_cousins(
         analysis: What to fit, and to draw the toys from.
         grid: Values for scalar parameters or elements, as for `scan`.
         n: The number of toys for each point.
+        seed: A whole number. Other seeds give independent toys.
+        executor: As for `fit_toys`.
+        checkpoint: As for `fit_toys`.
         adaptive: A confidence level, or several. A point then gets toys only until it is
             clear on which side of each boundary it lies, and at most `n`.
         starts: As for `fit_toys`. If the scan has several minima, some are chosen.
+        nuisances: As for `fit_toys`.
         profiled: Draw with the other parameters as they fit the data at each point. If
             false, draw with their own values.
         bias: Order by χ²(point + δ) − χ²(best fit). The bias δ is as for `scan`, or with
             "toys" it is measured at each point first.
-
-    The other arguments are those of `fit_toys`.
+        workers: As for `fit_toys`.
+        progress: As for `fit_toys`.
     """
     require_differences(analysis, "feldman_cousins")
     toys = Toys(n, seed, nuisances, executor, checkpoint, workers, progress)
@@ -95,7 +100,7 @@ def feldman_cousins(
     observed = scan.differences(minima, notes)
     observed[np.isnan(scan.points.values)] = np.nan
 
-    sample = _Sample(observed, toys.n)
+    sample = _ToysByPoint(observed, toys.n)
     with toys.running(plan, notes) as ensemble:
         if levels:
             sample.fill_adaptively(ensemble, levels, axes.shape)
@@ -169,7 +174,7 @@ def _measured_bias(scan: Scan, plan: Plan, toys: Toys, notes: Notes) -> Floats:
     return shifts
 
 
-class _Sample:
+class _ToysByPoint:
     """The Δχ² of the `toys` that are `drawn` so far at each point."""
 
     def __init__(self, observed: Floats, most: int) -> None:
@@ -185,10 +190,8 @@ class _Sample:
         for first in np.unique(self.drawn[chosen & (self.drawn < stop)]).tolist():
             points = np.flatnonzero(chosen & (self.drawn == first))
             found = ensemble.fitted(points, first, stop).differences()
-            self.toys[points, first:stop], self.drawn[points] = (
-                np.maximum(found, 0),
-                stop,
-            )
+            self.toys[points, first:stop] = np.maximum(found, 0)
+            self.drawn[points] = stop
 
     def fill_adaptively(
         self, ensemble: Ensemble, levels: Sequence[float], shape: tuple[int, ...]

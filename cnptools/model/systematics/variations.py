@@ -14,10 +14,7 @@ from numpy.polynomial import polynomial
 from cnptools.engine.arrays import Mask
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidValueError
-from cnptools.model.systematics.operands import (
-    Operands,
-    missing,
-)
+from cnptools.model.systematics.operands import Operands, missing
 from cnptools.model.systematics.tables import METHODS, knots_of, weights
 from cnptools.spectra.labels import listing, refuse, require_choice, require_dims
 from cnptools.stats.channels import Dims, dimension_names
@@ -83,8 +80,8 @@ def lognormal(
     present = _Present(~absent & ~(_is_one(up) & _is_one(down)), t)
     t, up, down = present.of(t, 0.0), present.of(up, 1.0), present.of(down, 1.0)
     if interpolation == "linear":
-        factors = 1 + t * np.where(t >= 0, up - 1, 1 - down)
-        return operands.labelled(np.prod(factors, axis=-1))
+        by_source = 1 + t * np.where(t >= 0, up - 1, 1 - down)
+        return operands.labelled(np.prod(by_source, axis=-1))
     return operands.labelled(
         np.exp(np.sum(_histfactory_exponent(t, up, down), axis=-1))
     )
@@ -107,7 +104,8 @@ def morph(
         pull: A parameter, as a rule with `sigma=1`. The changes from all its elements
             are added, except along dimensions that `nominal` has too.
         nominal: The template without any effect.
-        up, down: Where both are NaN there is no effect, and no cost.
+        up: The template at a pull of 1.
+        down: That at −1. Where both are NaN there is no effect, and no cost.
         interpolation: "combine" and "histfactory" are the same: smooth between −1 and 1,
             and straight beyond. "linear" is a straight line on each side of 0.
         dim: The dimensions of `pull` to add along. `()` keeps them all.
