@@ -19,11 +19,11 @@ from cnptools.model.covariances import CovarianceRecord, with_added
 from cnptools.model.linearising import chosen_pulls
 from cnptools.model.model import Model
 from cnptools.model.observed import OBSERVED, Observed
-from cnptools.model.options import checked_flag
 from cnptools.model.penalties import Penalties
 from cnptools.model.problem import Construction, Problem
 from cnptools.model.tracing import Trace, warn_of_escape
 from cnptools.model.values import chi_square_at
+from cnptools.options import checked_flag
 from cnptools.stats.channels import (
     Dims,
     StatisticLike,

@@ -15,13 +15,13 @@ from cnptools.model.layout import Layout
 from cnptools.model.observed import Observed
 from cnptools.model.pulls import Pull
 from cnptools.model.tracing import Trace
+from cnptools.options import checked_flag
 from cnptools.spectra.labels import listing
 from cnptools.stats.covariances.sources import (
     Shifts,
     by_variable,
     laid_out,
     require_divisible,
-    require_flag,
 )
 
 _BOUND_SIGMAS = 3
@@ -96,7 +96,7 @@ def linearised(
         np.bincount(rows, ~np.isfinite(values), bins.size),
         "The prediction of {bins} has no finite derivative at the centres of the pulls.",
     )
-    if require_flag(fractional):
+    if checked_flag(fractional, "`fractional`"):
         require_divisible(bins, np.bincount(rows, values != 0, bins.size) > 0, nominal)
         values = values / np.where(values == 0, 1.0, nominal[rows])
     return Shifts(

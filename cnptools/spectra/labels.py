@@ -115,7 +115,12 @@ def _refuse_own_labels(value: Any, what: str) -> None:
 def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.DataArray:
     """A labelled float64 copy. A plain array takes the labels of `like`, if it fits."""
     _refuse_own_labels(value, what)
-    data = np.asanyarray(value.values if isinstance(value, xr.DataArray) else value)
+    try:
+        data = np.asanyarray(value.values if isinstance(value, xr.DataArray) else value)
+    except ValueError:
+        raise InvalidValueError(
+            f"{capital(what)} has rows of different lengths. Fill the short ones with NaN."
+        ) from None
     if data.dtype.kind not in "biuf" or isinstance(value, Mapping):
         raise InvalidTypeError(
             f"{capital(what)} must be a DataArray or array of real numbers, but is a "

@@ -41,6 +41,10 @@ def rebin(data: Data, **edges: ArrayLike) -> Data:
     new bin that takes in a NaN is NaN. The second side of a matrix, ``energy_2``,
     follows ``energy``. The content of bins outside the new range is recorded in each
     variable's ``attrs["rebin_left_out"]``.
+
+    Args:
+        data: A Dataset or a DataArray.
+        **edges: The new edges, by binned dimension.
     """
     if not isinstance(data, xr.Dataset | xr.DataArray):
         raise InvalidTypeError(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from covariances.test_forms import analysis_of
+from covariances.forms import analysis_of
 from scipy import stats
 from support import PAPER, along, on_off_data, on_off_model
 

@@ -32,13 +32,15 @@ class Systematics(Report):
     """The systematic uncertainties of a fit, and their effect on the parameter `name`.
 
     Attributes:
+        name: The parameter of interest, or an empty string.
         pulls: Along `nuisance`: its fitted `value` and `error`, its `pull`, which is
             (value − centre) / sigma, and its `constraint`, error / sigma.
         impacts: Along `nuisance`: how `name` moves if it is held one error `up` or `down`
             from its fitted value, or one sigma (`prefit_up`, `prefit_down`).
         breakdown: Along `group`: the `error` of `name` that it causes, and its `share` of
             the variance. The shares add up to one.
-        prefit, postfit: The prediction of each variable, with a `<variable>_variance`.
+        prefit: The prediction of each variable, with a `<variable>_variance`.
+        postfit: The same at the best fit, where the data constrain covariances too.
     """
 
     _format: ClassVar[str] = "cnptools.systematics"
@@ -92,7 +94,8 @@ def systematics(
             take four fits for each pull, and no breakdown.
         groups: For the breakdown: by title, names of pulled parameters, of their elements,
             or of covariances. By default each parameter and each covariance is a group.
-        fix, starts: As for `fit`.
+        fix: As for `fit`.
+        starts: As for `fit`.
     """
     require_one_fit(analysis, "systematics")
     (landscape, (held,)), notes = Landscape.holding(analysis, starts, fix=fix), Notes()

@@ -13,7 +13,7 @@ from cnptools.inference.profiles.walking import End, Walk
 from cnptools.inference.reports import Notes, Report, checked_level, percent
 from cnptools.inference.starts import StartsLike
 from cnptools.model.analysis import Analysis
-from cnptools.model.options import one_number
+from cnptools.options import one_number
 from cnptools.tables import Summary
 
 _MEANINGS = {

@@ -13,8 +13,9 @@ from scipy.ndimage import binary_dilation
 from cnptools.engine.arrays import Floats
 from cnptools.engine.batch import SAME_MINIMUM
 from cnptools.inference.elements import Grid
+from cnptools.inference.profiles.grids import profiled
 from cnptools.inference.profiles.landscape import Landscape
-from cnptools.inference.profiles.scans import Scan, profiled
+from cnptools.inference.profiles.scans import Scan
 from cnptools.inference.reports import Notes
 from cnptools.inference.starts import StartsLike
 from cnptools.spectra.labels import span

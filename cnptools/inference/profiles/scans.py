@@ -7,14 +7,16 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtri
 
-from cnptools.engine.arrays import Floats, Indices
-from cnptools.engine.batch import SAME_MINIMUM
+from cnptools.disk.paths import PathLike
+from cnptools.engine.arrays import Floats
 from cnptools.errors import InvalidTypeError, UnknownNameError
 from cnptools.inference.elements import Grid, kept_names
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.outcome import MEANINGS
+from cnptools.inference.profiles.grids import profiled
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.profiles.regions import lines_of
+from cnptools.inference.profiles.tiles import profiled_in_tiles
 from cnptools.inference.reports import Notes, checked_level
 from cnptools.inference.starts import StartsLike, deepest
 from cnptools.inference.toys.results import along, require_free_names
@@ -31,12 +33,23 @@ _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 class Scan:
     """The fits at the `points` of a grid, and the `best` of all, whose value is `minimum`."""
 
-    def __init__(self, landscape: Landscape, grid: Grid, notes: Notes) -> None:
+    def __init__(
+        self,
+        landscape: Landscape,
+        grid: Grid,
+        notes: Notes,
+        placement: Mapping[str, Any] | None = None,
+    ) -> None:
+        """With a `placement`, which has options of `Run`, the grid is fitted in tiles."""
         self.landscape, self.grid, self._notes = landscape, grid, notes
         self.held = landscape.variables(grid.scanned)
         self.best = landscape.search(NONE, landscape.own)
         start = self.best.x if np.isfinite(self.best.values[0]) else landscape.own
-        self.points = profiled(landscape, grid, start)
+        self.points = (
+            profiled_in_tiles(landscape, grid, start, placement)
+            if placement
+            else profiled(landscape, grid, start)
+        )
         valleys = self._descend(grid, self.points)
         self.has_several_minima = (
             valleys > 1 and landscape.problem.objective.nonlinear.any()
@@ -73,45 +86,6 @@ class Scan:
     def best_fit(self) -> dict[str, float]:
         values = self.landscape.flat(self.best)[self.grid.scanned, 0]
         return dict(zip(self.grid.axes, values.tolist(), strict=True))
-
-
-def profiled(landscape: Landscape, grid: Grid, start: Floats) -> Minima:
-    """Fit each point from one start, and again from its neighbours if it may be caught."""
-    held, values = landscape.variables(grid.scanned), grid.points
-    every = np.arange(values.shape[1])
-
-    def placed(x: Floats, points: Indices) -> Floats:
-        x = np.array(np.broadcast_to(x, (len(x), points.size)))
-        x[held] = values[:, points]
-        return x
-
-    minima = landscape.search(held, placed(start, every))
-    if (failed := np.flatnonzero(~np.isfinite(minima.values))).size:
-        minima.adopt(failed, landscape.fits(held, placed(landscape.own, failed)))
-    may_branch = np.delete(landscape.problem.objective.nonlinear, held).any()
-    changed = every
-    while changed.size and held.size < len(start):
-        moves = list(_moves(changed[np.isfinite(minima.values[changed])], grid.shape))
-        changed = NONE
-        for sources, targets in moves:
-            wanted = may_branch | ~np.isfinite(minima.values[targets])
-            if wanted.any():
-                x = placed(minima.x[:, sources[wanted]], targets[wanted])
-                better = minima.adopt(
-                    targets[wanted], landscape.fits(held, x), SAME_MINIMUM / 2
-                )
-                changed = np.union1d(changed, better)
-    return minima
-
-
-def _moves(
-    points: Indices, shape: tuple[int, ...]
-) -> Iterable[tuple[Indices, Indices]]:
-    """For each direction, those of some points that have a neighbour there, and these."""
-    for axis, place in enumerate(np.unravel_index(points, shape)):
-        for step in (-1, 1):
-            sources = points[(place + step >= 0) & (place + step < shape[axis])]
-            yield sources, sources + step * int(np.prod(shape[axis + 1 :]))
 
 
 def warn_of_failures(minima: Minima, grid: Grid, notes: Notes) -> None:
@@ -156,6 +130,10 @@ def scan(
     starts: StartsLike = None,
     keep: str | Iterable[str] | None = None,
     bias: Mapping[str, Any] | None = None,
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """The chi-square on a grid, with all other parameters fitted at each point.
 
@@ -166,6 +144,11 @@ def scan(
         keep: The other parameters to return, by default the scalar ones.
         bias: The bias δ of scanned parameters, for the corrected χ²(point + δ). Each is a
             number, or an array along the grid.
+        executor: As for `fit_toys`. With this or any of the next three, the grid is fitted in
+            tiles of up to 64 points. Without, it is one batch, which suits a quick model.
+        checkpoint: A file that keeps finished tiles, to resume from.
+        workers: The most cores to use.
+        progress: Whether to show a bar.
 
     Returns:
         Over the grid: `delta_chi2` from the lowest minimum, `chi2`, `status`, `reason` and
@@ -184,7 +167,14 @@ def scan(
     require_free_names(kept, _PARTS)
     landscape = Landscape(analysis, axes.scanned, starts)
     notes = landscape.notes()
-    found = Scan(landscape, axes, notes)
+    placement = {
+        "executor": executor,
+        "checkpoint": checkpoint,
+        "workers": workers,
+        "progress": progress,
+    }
+    is_placed = any(each is not None for each in placement.values())
+    found = Scan(landscape, axes, notes, placement if is_placed else None)
     points = found.points
     if bias is not None:
         points = found.shifted(given_bias(bias, found, grid))
@@ -220,6 +210,10 @@ def is_scan(content: Any) -> bool:
 
 def contours(scan: xr.Dataset, cl: float = 0.6827) -> list[xr.Dataset]:
     """The lines of a two-dimensional scan at Wilks's threshold for two parameters.
+
+    Args:
+        scan: The result of `scan`.
+        cl: The confidence level.
 
     Returns:
         For each line, the two parameters along `vertex`. A closed one ends where it began.

@@ -1,20 +1,15 @@
-"""What all jobs of toys share: their blocks, and being sent to workers."""
+"""The blocks in which all jobs of toys work."""
 
-import threading
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from cnptools.engine.native.emitter import WIDTH
-from cnptools.errors import InvalidValueError
-from cnptools.inference.toys.fingerprints import Fingerprints
+from cnptools.inference.jobs import StudyJob
 from cnptools.inference.toys.samples import Column
-from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
-from cnptools.running.identity import differences, plain
 from cnptools.running.job import Rows
 
 # A job may have several series of toys. Their items are numbered this far apart.
@@ -27,24 +22,14 @@ _SPAN_NUMBERS, _LONGEST_SPAN = 2**19, 2**14
 _BLOCK_NUMBERS, _BLOCK_CALLS = 2**25, 32
 
 
-class BlockJob(ABC):
-    """A job that is built from its `study` alone, of which each series has `limit` toys.
+class BlockJob(StudyJob):
+    """A job of which each series has `limit` toys.
 
     The general solver's rounding can depend on which toys it gets together. So toys are
     always worked on in whole blocks, whose edges depend on the analysis alone.
     """
 
     limit = np.inf
-
-    def __init__(self, study: Any) -> None:
-        self._study, self._lock = study, threading.RLock()
-
-    @abstractmethod
-    def identity(self) -> Fingerprints:
-        """What a checkpoint, or a worker, must have in common with this job."""
-
-    @abstractmethod
-    def _analyses(self) -> Iterable[Analysis]: ...
 
     @abstractmethod
     def _fitted(self, first: int, stop: int) -> Rows:
@@ -92,22 +77,6 @@ class BlockJob(ABC):
             t: n for each in pieces for t, n in each.notes.items() if first <= t < stop
         }
         return Rows(arrays, notes)
-
-    def __getstate__(self) -> tuple[Any, Fingerprints]:
-        with self._lock:
-            for each in self._analyses():
-                each._problem.require_unchanged()
-            return self._study, plain(self.identity())
-
-    def __setstate__(self, state: tuple[Any, Fingerprints]) -> None:
-        """The model is recorded again on a worker, which may have other code or files."""
-        study, sent = state
-        type(self).__init__(self, study)
-        if found := differences(sent, plain(self.identity())):
-            raise InvalidValueError(
-                f"On a worker, the analysis differs in: {', '.join(found)}. Give the workers "
-                "the same versions of your modules and files."
-            )
 
 
 def _power_of_two(most: int) -> int:

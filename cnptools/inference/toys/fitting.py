@@ -24,8 +24,8 @@ from cnptools.inference.toys.results import (
 )
 from cnptools.inference.toys.samples import Stack, centre_name
 from cnptools.model.analysis import Analysis
-from cnptools.model.options import checked_flag
 from cnptools.model.problem import Problem
+from cnptools.options import checked_flag
 from cnptools.running.run import checked_count, run
 from cnptools.spectra.labels import listing
 from cnptools.stats.builtin import resolve

@@ -24,7 +24,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Ensemble, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import share, tail_counts
 from cnptools.model.analysis import Analysis
-from cnptools.model.options import checked_flag
+from cnptools.options import checked_flag
 
 _PARTS = ("delta_chi2", "p_value", "p_value_error", "toys", "failed", "error", TOY)
 _FIRST_ROUND = 32

@@ -35,10 +35,15 @@ class GoodnessOfFit(Report):
     """How well the best fit describes the data.
 
     Attributes:
+        statistic: The name of the one that judges.
+        method: Where the p-value is from: toys, or the chi-square distribution.
         chi2: The value of `statistic` at the best fit, pulls included.
-        p_value: The chance of one at least as large. `p_value_error` is from the toys.
-        bins, pulls: What each bin and each pull or penalty adds to `chi2`, by name.
-            If they are correlated it is rᵢ (V⁻¹r)ᵢ, which can be negative.
+        ndf: The degrees of freedom.
+        p_value: The chance of a `chi2` at least as large.
+        p_value_error: Its error from the number of toys, or 0.
+        bins: What each bin adds to `chi2`, by variable. If they are correlated it is
+            rᵢ (V⁻¹r)ᵢ, which can be negative.
+        pulls: The same for each pull and penalty.
         toys: Any toys' `chi2`.
     """
 

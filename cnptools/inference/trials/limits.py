@@ -12,8 +12,9 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.inference.elements import Grid, element_of, given_values
 from cnptools.inference.minimiser import Minima
+from cnptools.inference.profiles.grids import profiled
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
-from cnptools.inference.profiles.scans import profiled, warn_of_failures
+from cnptools.inference.profiles.scans import warn_of_failures
 from cnptools.inference.profiles.walking import Walk
 from cnptools.inference.reports import Notes
 from cnptools.inference.starts import StartsLike

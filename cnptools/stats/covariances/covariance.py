@@ -10,11 +10,12 @@ import xarray as xr
 from cnptools.engine.arrays import Floats
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
+from cnptools.options import checked_flag
 from cnptools.spectra.labels import blank, listing
 from cnptools.stats.channels import Dims, dimension_names
 from cnptools.stats.covariances import makers
 from cnptools.stats.covariances.explicit import Explicit, as_given
-from cnptools.stats.covariances.sources import Source, require_flag
+from cnptools.stats.covariances.sources import Source
 from cnptools.stats.matrices import paired_array
 from cnptools.stats.traced import numbers
 
@@ -160,7 +161,11 @@ class Covariance:
             name: What messages and `FitResult.describe` call it.
         """
         source = makers.from_universes(
-            universes, _dims(dim), nominal, require_flag(fractional), name=name
+            universes,
+            _dims(dim),
+            nominal,
+            checked_flag(fractional, "`fractional`"),
+            name=name,
         )
         return cls._of([source])
 
@@ -178,7 +183,10 @@ class Covariance:
             name: What messages and `FitResult.describe` call it.
         """
         source = makers.from_variances(
-            prediction, require_flag(fractional), origin="stored variances", name=name
+            prediction,
+            checked_flag(fractional, "`fractional`"),
+            origin="stored variances",
+            name=name,
         )
         return cls._of([source])
 
@@ -384,4 +392,8 @@ def _dims(dims: Dims) -> tuple[Hashable, ...]:
 
 
 def _options(origin: str, fractional: Any, name: str | None) -> dict[str, Any]:
-    return {"origin": origin, "fractional": require_flag(fractional), "name": name}
+    return {
+        "origin": origin,
+        "fractional": checked_flag(fractional, "`fractional`"),
+        "name": name,
+    }

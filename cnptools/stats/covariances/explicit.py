@@ -10,6 +10,7 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.limits import check_dense_rows
+from cnptools.options import checked_flag
 from cnptools.spectra.labels import blank, gathered, listing, refuse, scalar_labels
 from cnptools.stats.channels import require_components
 from cnptools.stats.covariances.parts import Dense, LowRank, numbered
@@ -24,7 +25,6 @@ from cnptools.stats.covariances.sources import (
     as_fractions,
     by_variable,
     require_divisible,
-    require_flag,
 )
 from cnptools.stats.matrices import clipped_root
 
@@ -54,7 +54,7 @@ class Explicit(PlacedParts):
         if prediction is None:
             given = _own_bins(sources, fractional)
             sources = _confined(sources, given)
-        self._fractional = require_flag(fractional)
+        self._fractional = checked_flag(fractional, "`fractional`")
         arrays = by_variable(given, "The prediction")
         require_components(components, list(arrays.values()), [])
         name = name or _lone_name(sources, given)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.tracer import Traced
-from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.errors import InvalidValueError
 from cnptools.spectra.axes import content_names
 from cnptools.spectra.labels import blank, element_name, listing, reordered
 from cnptools.stats.matrices import check_blocks
@@ -221,11 +221,3 @@ def as_fractions(bins: Bins, table: Any, nominal: Any) -> Any:
     if not isinstance(table, Traced) and not isinstance(nominal, Traced):
         require_divisible(bins, (np.abs(table) > 0).any(axis=1), nominal)
     return table / np.where(nominal == 0, 1.0, nominal)[:, None]
-
-
-def require_flag(fractional: Any) -> bool:
-    if not isinstance(fractional, bool | np.bool_):
-        raise InvalidTypeError(
-            f"`fractional` is True or False, not a {type(fractional).__name__}."
-        )
-    return bool(fractional)
