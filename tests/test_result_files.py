@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 import uproot
 import xarray as xr
+from matplotlib.figure import Figure
 from support import along, fit_constant
 
 import cnptools as cnp
 
 SAMPLE = Path(__file__).parent / "samples" / "result-v1.root"
+DIAGNOSED = SAMPLE.with_name("result-v1-diagnosed.root")
 EDGES = np.array([0.0, 1.0, 3.0, np.inf])
 COORDS = {
     "detector": ["far", "near"],
@@ -87,8 +89,25 @@ def test_round_trip(kind, tmp_path):
     assert restored.to_hists().keys() == result.to_hists().keys()
 
 
-def test_version_1_still_opens_whole():
-    stored = cnp.read_result(SAMPLE)
+def test_version_1_holds_what_plots_need(tmp_path):
+    stored, fresh = cnp.read_result(DIAGNOSED), cnp.fit(sample_analysis())
+    found, wanted = (vars(each._parts.diagnostics.value) for each in (stored, fresh))
+    for name, each in wanted.items():
+        if isinstance(each, xr.Dataset):
+            xr.testing.assert_allclose(found[name], each, rtol=1e-4)
+    assert found["counts"] == ("on",)
+    cnp.write_report(tmp_path / "report.html", DIAGNOSED)
+    assert "A sample" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_file_without_diagnostics_is_plotted_with_a_warning():
+    with pytest.warns(cnp.CnpWarning, match="holds no error bars"):
+        cnp.plot.spectra(cnp.read_result(SAMPLE), ax=Figure())
+
+
+@pytest.mark.parametrize("path", [SAMPLE, DIAGNOSED])
+def test_version_1_still_opens_whole(path):
+    stored = cnp.read_result(path)
     assert_same(stored, cnp.fit(sample_analysis()), xr.testing.assert_allclose)
     assert "Statistic: poisson" in stored.describe()
     assert stored.message.startswith("Converged.")

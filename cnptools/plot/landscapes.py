@@ -163,10 +163,11 @@ def _delta_chi2(result: Any, function: str, ranks: Sequence[int]) -> xr.DataArra
             "For feldman_cousins use plot.belt, and for cls_limits plot.limits."
         )
     delta: xr.DataArray = result["delta_chi2"]
-    # A slice of a larger scan would be drawn with the thresholds of a smaller one.
-    _require_rank(
-        grid_dims(result), function, [n for n in ranks if n == delta.ndim] or ranks
-    )
+    if delta.ndim != len(scanned := grid_dims(result)):
+        raise InvalidValueError(
+            f"This is a slice of a scan of {listing(scanned)}, so the levels for its own "
+            "number of parameters do not hold. Scan just those that you want to see."
+        )
     _require_rank(delta.dims, function, ranks)
     return delta
 

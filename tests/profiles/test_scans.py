@@ -1,5 +1,7 @@
 """Scans, their contours, and fits from several starts."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -81,7 +83,8 @@ def test_starts_serve_the_profiled_parameters():
     np.testing.assert_allclose(found.chi2, cnp.scan(oscillation(), grid).chi2)
 
 
-def test_a_better_branch_spreads_to_the_neighbours():
+@pytest.mark.parametrize("placement", [{}, {"workers": 1}])
+def test_a_better_branch_spreads_to_the_neighbours(placement):
     """From b = −1, only the points at large a lead over to the deeper valley at b = 1."""
     first = along("bin", [1.0, 0, 0])
 
@@ -96,16 +99,37 @@ def test_a_better_branch_spreads_to_the_neighbours():
         [0, 0, 0.1], predict=predict, a=cnp.Parameter(0.1), b=cnp.Parameter(-1.0)
     )
     with pytest.warns(cnp.FitWarning, match="which is used"):
-        found = cnp.scan(analysis, {"a": np.linspace(0.1, 2, 20)})
+        found = cnp.scan(analysis, {"a": np.linspace(0.1, 2, 20)}, **placement)
     np.testing.assert_allclose(found.b, 1, atol=1e-5)
 
 
-def test_impossible_points_are_infinite_and_failed_ones_nan():
-    found = cnp.scan(one_count(3, 0), {"mu": [0, 3]})
+def test_tiles_give_the_same_scan_on_workers_and_from_a_checkpoint(tmp_path):
+    grid = {"amplitude": np.linspace(0, 0.1, 9), "norm": np.linspace(0.02, -0.02, 10)}
+    calls, path = [], tmp_path / "scan.checkpoint"
+
+    class Counting(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            calls.append(arguments)
+            return super().submit(*arguments)
+
+    wanted = cnp.scan(oscillation(), grid)
+    for is_resumed in (False, True):
+        calls.clear()
+        with Counting(2) as pool:
+            found = cnp.scan(oscillation(), grid, executor=pool, checkpoint=path)
+        assert bool(calls) != is_resumed
+        xr.testing.assert_allclose(found, wanted, rtol=1e-4)
+    with pytest.raises(cnp.CnpError, match="the data 'counts'"):
+        cnp.scan(oscillation(seed=2), grid, checkpoint=path)
+
+
+@pytest.mark.parametrize("placement", [{}, {"workers": 1}])
+def test_impossible_points_are_infinite_and_failed_ones_nan(placement):
+    found = cnp.scan(one_count(3, 0), {"mu": [0, 3]}, **placement)
     assert found.delta_chi2.values.tolist() == [np.inf, pytest.approx(0, abs=1e-9)]
     analysis = measured(1, predict=lambda mu: np.sqrt(mu), mu=cnp.Parameter(1.0))
     with pytest.warns(cnp.FitWarning, match="1 of 2 points failed.*mu = -1"):
-        found = cnp.scan(analysis, {"mu": [-1, 4]})
+        found = cnp.scan(analysis, {"mu": [-1, 4]}, **placement)
     np.testing.assert_allclose(found.delta_chi2, [np.nan, 1])
     assert "NaN" in found.reason[0].item()
 

@@ -1,16 +1,15 @@
-"""The command line, run as users run it."""
+"""`cnptools fit`, run as users run it."""
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from processes import python
 
 import cnptools as cnp
-from cnptools.cli.main import main
 
 ANALYSIS = """
 import os
@@ -27,17 +26,6 @@ QUIET_ANALYSIS = """
 import cnptools as cnp
 analysis = cnp.Analysis(cnp.Model(lambda mu: mu, mu=cnp.Parameter(1.0)), [3, 5])
 """
-
-
-def python(*arguments, folder=None, **environment):
-    return subprocess.run(
-        [sys.executable, *map(str, arguments)],
-        cwd=folder,
-        env={**os.environ, **environment},
-        capture_output=True,
-        text=True,
-        check=False,
-    )
 
 
 @pytest.fixture
@@ -58,19 +46,12 @@ def run_fit(tmp_path):
 
 
 @pytest.fixture
-def refusal(tmp_path, monkeypatch, capfd):
-    """What a fit with bad input says. It runs in this process, which saves the imports."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-    monkeypatch.setattr(sys, "argv", sys.argv.copy())
-
+def refusal(command):
     def run(*options, source=ANALYSIS):
-        (tmp_path / "analysis.py").write_text(source)
-        assert main(["fit", "analysis.py", *options]) == 2
-        printed = capfd.readouterr()
-        assert printed.out == ""
-        assert "Traceback" not in printed.err
-        return printed.err
+        Path("analysis.py").write_text(source)
+        status, out, err = command("fit", "analysis.py", *options)
+        assert (status, out) == (2, "")
+        return err
 
     return run
 
@@ -80,7 +61,7 @@ def test_help_loads_neither_numba_nor_xarray():
     imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert "fit" in run.stdout
     assert "cnptools.cli.main" in imported
-    assert not imported & {"numba", "xarray", "numpy"}
+    assert not imported & {"numba", "xarray", "numpy", "matplotlib"}
 
 
 def test_json_is_all_of_standard_output(run_fit):
@@ -173,35 +154,3 @@ def test_a_closed_pipe_loses_nothing(tmp_path):
     os.close(writer)
     assert (run.returncode, b"Broken" in run.stderr) == (0, False)
     assert cnp.read_result(tmp_path / "fit.root").valid
-
-
-FIT = """
-import cnptools as cnp
-model = cnp.Model(lambda mu: mu, mu=cnp.Parameter(1.0))
-print(cnp.__file__, round(cnp.fit(cnp.Analysis(model, [3, 5], "poisson")).values.mu.item()))
-"""
-
-
-def test_a_read_only_install_compiles_once_and_says_so(tmp_path):
-    package = tmp_path / "site" / "cnptools"
-    shutil.copytree(
-        Path(cnp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
-    )
-    # A file in the place of the cache folder stops even the superuser from writing there.
-    (package / "engine" / "__pycache__").touch()
-    (tmp_path / "blocked").touch()
-
-    def first_fit(home):
-        folders = {
-            "HOME": str(home),
-            "XDG_CACHE_HOME": str(home),
-            "NUMBA_CACHE_DIR": "",
-            "NUMBA_OPT": "0",  # Twice as quick to compile
-        }
-        run = python("-c", FIT, folder=package.parent, **folders)
-        assert run.stdout.split() == [str(package / "__init__.py"), "4"], run.stderr
-        return run.stderr
-
-    assert first_fit(tmp_path / "home").count("compiling") == 1
-    assert first_fit(tmp_path / "home") == ""
-    assert "NUMBA_CACHE_DIR" in first_fit(tmp_path / "blocked" / "home")
