@@ -2,15 +2,25 @@
 
 import re
 import runpy
+import shlex
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
 import xarray as xr
+from matplotlib import pyplot
 
 import cnptools as cnp
+from cnptools.cli.main import main
 
 PROJECT = Path(__file__).parents[1]
+# The tutorials have tests of their own.
+PAGES = sorted(
+    f"docs/{each.name}"
+    for each in PROJECT.glob("docs/*.md")
+    if each.stem != "tutorials"
+)
 
 
 def blocks(page, language):
@@ -31,26 +41,26 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     assert cnp.read_result("on_off.root").valid
 
 
+def commands(page):
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return [shlex.split(each)[1:] for each in lines if each.startswith("cnptools ")]
+
+
 @pytest.mark.usefixtures("in_a_clone")
 @pytest.mark.parametrize(
-    "page",
-    [
-        *(
-            "covariances",
-            "data-model",
-            "events",
-            "hepdata",
-            "text",
-            "intervals",
-            "models",
-        ),
-        *("results", "statistics", "systematics", "tests", "toys"),
-    ],
+    "page", [page for page in PAGES if blocks(page, "python") or commands(page)]
 )
-def test_the_manual_runs_without_a_warning(page):
-    code = blocks(f"docs/{page}.md", "python")
-    assert code
-    exec("\n".join(code), {})
+def test_the_manual_runs_without_a_warning(page, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setattr(sys, "argv", sys.argv.copy())
+    if page == "docs/files.md":
+        shutil.copy("data/spectra.root", "spectra_2024.root")
+    for arguments in commands(page):
+        assert main(arguments) == 0
+    try:
+        exec("\n".join(blocks(page, "python")), {})
+    finally:
+        pyplot.close("all")
 
 
 def test_the_sample_is_what_its_script_makes(tmp_path):
