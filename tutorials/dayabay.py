@@ -1,6 +1,7 @@
 """Fit sin²2θ₁₃ and Δm²₃₂ to the Daya Bay open data, from near and far detectors.
 
     pip install ".[dayabay]" && cnptools fit tutorials/dayabay.py -o fit.root
+    python tutorials/dayabay.py  # Also saves the spectra and contours, as dayabay*.png
 
 The data are the Daya Bay Collaboration's full release (DOI 10.5281/zenodo.17587229,
 CC BY 4.0). If you use them, cite that record and Phys. Rev. Lett. 130, 161802 (2023).
@@ -12,6 +13,7 @@ are smaller than the published ones. Energies are in MeV, distances in m, Δm² 
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import uproot
@@ -60,6 +62,7 @@ fine_shapes = cnp.read_root(
 
 edges = np.loadtxt(RELEASE / "parameters/final_erec_bin_edges.tsv", skiprows=1)
 counts = cnp.rebin(fine, energy=edges)
+counts.energy.attrs.update(long_name="Prompt energy", units="MeV")  # For the plots
 shapes = cnp.rebin(fine_shapes, energy=edges)
 
 running = counts.notnull().all("energy")
@@ -203,4 +206,36 @@ model = cnp.Model(
 analysis = cnp.Analysis(model, counts, statistic="cnp", components="process")
 
 if __name__ == "__main__":
-    print(cnp.fit(analysis))
+    result = cnp.fit(analysis)
+    print(result)
+
+    # All else stays as fitted, so this is what the reactors would have given. Only the
+    # slow solar oscillation is left in it, which takes under 1% at these distances.
+    without = {"No oscillation": model.predict(**{**result.values, "sin2_2theta13": 0})}
+
+    # One detector of each hall. The backgrounds show only on a logarithmic axis.
+    chosen = {"period": "8AD", "detector": ["AD11", "AD21", "AD31"]}
+    figure = cnp.plot.spectra(result, select=chosen, logy=True, compare=without)
+    figure.savefig("dayabay_spectra.png", dpi=150)
+
+    # All other parameters are fitted again at each point.
+    grid = {
+        "sin2_2theta13": np.linspace(0.076, 0.095, 31),
+        "dm2_32": np.linspace(2.26e-3, 2.68e-3, 31),
+    }
+    landscape = cnp.scan(analysis, grid)
+    landscape.sin2_2theta13.attrs["long_name"] = "sin²2θ₁₃"
+    landscape.dm2_32.attrs.update(long_name="Δm²₃₂", units="eV²")
+    cnp.plot.contours(landscape).figure.savefig("dayabay_contours.png", dpi=150)
+
+    # Given `ax`, a plot takes its place in a figure of your own.
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(11, 4.6), width_ratios=(3, 2), layout="constrained"
+    )
+    far = {"period": "8AD", "detector": "AD31"}
+    cnp.plot.spectra(result, ax=left, select=far, logy=True, compare=without)
+    cnp.plot.contours(landscape, ax=right)
+    left.set_title("Daya Bay, far detector AD31, eight-detector period", loc="left")
+    left.set_ylim(1, 2e6)
+    right.set_title("All detectors and periods", loc="left")
+    figure.savefig("dayabay.png", dpi=120)
