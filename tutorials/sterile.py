@@ -98,7 +98,6 @@ if __name__ == "__main__":
     ax = cnp.plot.contours(wilks, cl=0.9, label="Wilks (allowed inside)")
     cnp.plot.contours(belt, ax=ax, cl=0.9, label="Feldman–Cousins (allowed left)")
     ax.set(xlabel="sin²2θ₁₄", ylabel="Δm²₄₁ [eV²]")
-    ax.yaxis.set(major_formatter="{x:g}", minor_formatter="{x:g}")  # Not 2 × 10⁰
     ax.legend(loc="lower left", fontsize="small", frameon=False)
     ax.figure.savefig("sterile_contours.png", dpi=150)
     cnp.plot.toys(test).figure.savefig("sterile_toys.png", dpi=150)

@@ -8,10 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from cnptools.errors import InvalidValueError
-from cnptools.plot.canvas import literal, thinned
+from cnptools.plot.canvas import literal, set_logarithmic, thinned
 from cnptools.spectra.axes import (
     Floats,
     Indices,
@@ -24,8 +23,6 @@ from cnptools.spectra.labels import labels_of
 
 _UNIT = re.compile(r"\S\s*(?:\[([^\[\]]+)\]|\s\(([^()]+)\))\s*$")
 _EQUAL_WIDTHS = 1e-5
-# A logarithmic axis that spans less would have hardly any numbers on it.
-_FEW_DECADES = 100
 
 
 @dataclass(frozen=True)
@@ -106,11 +103,7 @@ class Binning:
         axis, edges = (ax.xaxis if side == "x" else ax.yaxis), self.drawn_edges
         limits = edges[0], edges[-1]
         if self.is_log:
-            ax.set(**{f"{side}scale": "log"})
-            if 5 * edges[0] < edges[-1] < _FEW_DECADES * edges[0]:
-                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-                axis.set_major_formatter("{x:g}")
-                axis.set_minor_formatter(NullFormatter())
+            set_logarithmic(ax, side, *limits)
         ax.set(**{f"{side}lim": limits[:: -1 if self.ticks and side == "y" else 1]})
         axis.set_label_text(literal(self.title))
         if self.ticks:

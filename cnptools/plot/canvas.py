@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec, SubplotSpec
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.tables import printable
@@ -107,6 +108,17 @@ def add_legend(
         # Given at once, a name that starts with an underscore would be dropped.
         for text, label in zip(legend.get_texts(), entries, strict=True):
             text.set_text(label)
+
+
+def set_logarithmic(ax: Axes, side: str, low: float, high: float) -> None:
+    """Over less than two decades, powers of ten alone would leave it almost bare."""
+    ax.set(**{f"{side}scale": "log"})
+    if high < 100 * low:
+        axis = getattr(ax, f"{side}axis")
+        steps = (1, 2, 5) if high > 5 * low else tuple(range(1, 10))
+        axis.set_major_locator(LogLocator(subs=steps))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def thinned(labels: Sequence[str], most: int) -> range:

@@ -23,6 +23,7 @@ from cnptools.plot.canvas import (
     add_legend,
     axes_for,
     literal,
+    set_logarithmic,
 )
 from cnptools.spectra.axes import edges_around, is_logarithmic
 from cnptools.spectra.labels import counted, listing
@@ -127,7 +128,9 @@ def contours(
         best = [grid[dim].attrs["best_fit"] for dim in grid.dims]
     ax = axes_for(ax)
     colour, lead = color or _next_colour(ax), f"{literal(label)}, " * bool(label)
-    for index, (level, own) in enumerate(zip(levels, lines, strict=True)):
+    # Dashes tell the levels apart, or else results whose lines may coincide.
+    first = _results_in(ax) if len(levels) == 1 else 0
+    for index, (level, own) in enumerate(zip(levels, lines, strict=True), first):
         name = f"{lead}{percent(level)} CL" + " (no boundary on the grid)" * (not own)
         draw_lines(ax, own, color=colour, ls=LINES[index % len(LINES)], label=name)
     ax.plot(*best, "*", ms=11, color=colour, mec="white", mew=0.6, gid=_OURS)
@@ -136,9 +139,13 @@ def contours(
     return ax
 
 
+def _results_in(ax: Axes) -> int:
+    return sum(line.get_gid() == _OURS for line in ax.lines)
+
+
 def _next_colour(ax: Axes) -> str:
-    drawn = sum(line.get_gid() == _OURS for line in ax.lines)
-    return (COLOURS[0], *COLOURS[2:0:-1], *COLOURS[4:])[drawn % (len(COLOURS) - 1)]
+    colours = COLOURS[0], COLOURS[2], COLOURS[1], *COLOURS[4:]
+    return colours[_results_in(ax) % len(colours)]
 
 
 def levels_of(cl: Levels) -> list[float]:
@@ -192,17 +199,16 @@ def label_axes(ax: Axes, grid: xr.DataArray, logs: Logs) -> None:
     """Show just the grid, so that a region's open side is seen to be open."""
     for side, dim, asked in zip("xy", grid.dims, logs, strict=False):
         points = grid[dim]
-        settings: dict[str, Any] = {"label": literal(title_of(points, dim)[0])}
-        if _is_log(points, asked):
-            settings["scale"] = "log"
         ends = [points.min().item(), points.max().item()]
         if not getattr(ax, f"get_autoscale{side}_on")():
             ends += getattr(ax, f"get_{side}lim")()
-        ax.set(**{side + key: value for key, value in settings.items()})
+        if _is_log(points, asked) and min(ends) > 0:
+            set_logarithmic(ax, side, min(ends), max(ends))
+        elif getattr(ax, f"get_{side}scale")() == "linear":
+            ax.locator_params(axis=side, nbins=6)  # type: ignore[arg-type]
         if min(ends) < max(ends):
             ax.set(**{f"{side}lim": (min(ends), max(ends))})
-        if "scale" not in settings and getattr(ax, f"get_{side}scale")() == "linear":
-            ax.locator_params(axis=side, nbins=6)  # type: ignore[arg-type]
+        ax.set(**{f"{side}label": literal(title_of(points, dim)[0])})
     if grid.ndim == 1 and logs[1]:
         ax.set_yscale("log")
 

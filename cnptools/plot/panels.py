@@ -42,6 +42,8 @@ class Rows:
     band: Floats
     scatter: Floats
     components: dict[str, Floats]
+    # Before any selection, so that each keeps its colour from plot to plot.
+    component_sizes: dict[str, float]
     compared: dict[str, Floats]
 
     @property
@@ -203,8 +205,10 @@ class _Cutter:
             if parts is None
             else [d for d in parts.dims if d not in self._whole.dims]
         )
-        components = {}
+        components, sizes = {}, {}
         if parts is not None:
+            totals = abs(parts).sum(self._whole.dims).values.ravel().tolist()
+            sizes = dict(zip(titles_along(parts, extra), totals, strict=True))
             cut = zip(titles_along(parts, extra), self._cut(parts), strict=True)
             components = {
                 title: each for title, each in cut if np.nan_to_num(each).any()
@@ -238,6 +242,7 @@ class _Cutter:
             band=band,
             scatter=scatter,
             components=components,
+            component_sizes=sizes,
             compared=compared,
         )
 

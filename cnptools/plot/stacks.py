@@ -28,6 +28,7 @@ from cnptools.plot.maps import RESIDUAL, draw_maps
 from cnptools.plot.panels import Rows, Selection, mark_failure, rows_of
 from cnptools.spectra.axes import Floats
 from cnptools.spectra.labels import require_choice
+from cnptools.stats.channels import DEFAULT_NAME
 
 MOST_PANELS = 24
 _BAND = {"facecolor": "#00000022", "hatch": "/////", "edgecolor": "#00000066", "lw": 0}
@@ -80,6 +81,7 @@ def spectra(
     size = (3.3 * columns + 0.4, (2.9 if panel else 2.4) * height + 0.7)
     first = axes_for(ax, size if count > 1 else (6.4, 5.2))
     colours, entries = _colours(variables), dict[str, Any]()
+    is_named = len(variables) > 1 or (count == 1 and variables[0].name != DEFAULT_NAME)
     cells = divided(first, height, columns, count)
     for place, (main, (rows, k)) in enumerate(zip(cells, panels, strict=True)):
         lowest = main
@@ -93,7 +95,7 @@ def spectra(
         rows.binning.apply(lowest)
         rows.binning.mark_flow(main)
         main.set_xlabel("" if panel else main.get_xlabel())
-        names = [rows.name] * (len(variables) > 1 or count == 1) + [rows.titles[k]]
+        names = [rows.name] * is_named + [rows.titles[k]]
         main.set_title(literal(", ".join(filter(None, names))), loc="left")
         if place % columns == 0 or k == 0:
             main.set_ylabel(literal(ylabel))
@@ -132,8 +134,8 @@ def _colours(variables: list[Rows]) -> dict[str, str]:
     """A colour for each of the largest components, the largest first."""
     sizes: dict[str, float] = {}
     for rows in variables:
-        for title, each in rows.components.items():
-            sizes[title] = sizes.get(title, 0.0) + float(np.nansum(abs(each)))
+        for title, size in rows.component_sizes.items():
+            sizes[title] = sizes.get(title, 0.0) + size
     titles = sorted(sizes, key=sizes.__getitem__, reverse=True)
     if len(titles) > len(COLOURS):
         titles = titles[: len(COLOURS) - 1]
@@ -262,12 +264,15 @@ def _draw_ratio(ax: Axes, rows: Rows, k: int) -> None:
     lines = [line[k] / unit for line in rows.compared.values()]
     for index, line in enumerate(lines):
         _draw_steps(ax, line, edges, **_style(index))
-    # The bar of a bin with next to no prediction would leave no room for the others.
-    bars = np.minimum(
-        errors, 3 * np.median(errors[errors > 0]) if (errors > 0).any() else 0
+    # All points are shown. A bar, band or line far beyond them would leave them no room.
+    typical = np.median(errors[errors > 0]) if (errors > 0).any() else 0
+    far = 2 * (typical + abs(ratio[np.isfinite(ratio)] - 1).max(initial=0))
+    others = np.array(
+        [ratio - errors[0], ratio + errors[1], 1 - band, 1 + band, *lines]
     )
-    reach = [ratio, ratio - bars[0], ratio + bars[1], np.ones(unit.size), *lines]
-    _set_limits(ax, np.array(reach))
+    _set_limits(
+        ax, np.vstack([ratio, np.ones(unit.size), others.clip(1 - far, 1 + far)])
+    )
     ax.locator_params(axis="y", nbins=3)
     ax.set_ylabel("Data / fit", loc="center")
 

@@ -202,6 +202,36 @@ def test_screened_toys_find_the_minima_of_a_fit_from_every_start(options):
     xr.testing.assert_identical(few, screened.isel(toy=slice(11)))
 
 
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_toys_that_are_shifted_far_still_find_their_lowest_minimum(as_matrix):
+    """Only a pattern between the baselines is told from the spectrum's own uncertainty."""
+    energy, baseline = (
+        along("energy", np.linspace(2, 7, 8)),
+        along("slice", [7, 8.5, 10]),
+    )
+
+    def predict(amplitude, dm2, spectrum):
+        return 3000 * spectrum * (1 - amplitude * np.sin(dm2 * baseline / energy) ** 2)
+
+    model = cnp.Model(
+        predict,
+        amplitude=cnp.Parameter(0.005, bounds=(0.005, 1)),
+        dm2=cnp.Parameter(1.5, bounds=(0.3, 4)),
+        spectrum=cnp.Parameter(1.0, over=energy, sigma=0.2),
+    )
+    analysis = cnp.Analysis(model, model.predict().counts)
+    analysis = analysis.linearised() if as_matrix else analysis
+    grid = {"amplitude": [0.01, 0.04, 0.15], "dm2": np.linspace(0.3, 4, 30)}
+    every = [{"amplitude": 0.02, "dm2": each} for each in grid["dm2"]]
+    toys = {"seed": 1, "nuisances": "prior", "workers": 1}
+    screened, thorough = (
+        cnp.fit_toys(analysis, 48, starts=each, **toys) for each in (grid, every)
+    )
+    assert (screened.chi2 - thorough.chi2).mean() < 0.02
+    few = cnp.fit_toys(analysis, 11, starts=grid, **toys)
+    xr.testing.assert_identical(few, screened.isel(toy=slice(11)))
+
+
 def test_a_stack_takes_starts_too():
     analysis = oscillation(start=3.5)
     stack = cnp.draw_toys(analysis, 20, seed=1, truth={"dm2": 1.8})

@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 
 import numpy as np
+from scipy.special import chdtri
 
 from cnptools.engine.arrays import Floats, Indices, Mask, filled
 from cnptools.engine.batch import SAME_MINIMUM
@@ -16,6 +17,8 @@ from cnptools.inference.starts import Starts, deepest, overlaid
 _POLISHED, _MARGIN = 4, 1.0
 # Along each axis, a variable's effect is compared at so many points, and must be so alike.
 _PROBES, _ALIKE = 9, 0.9
+# A toy is far off if settling gains more than noise would, but for this chance.
+_BY_CHANCE = 1e-3
 
 
 class Search:
@@ -24,6 +27,8 @@ class Search:
     First the variables that the starts leave open are settled. If they act alike all over
     a grid, as a normalisation does, that is done once for `typical` data: a toy would move
     them by the same at every point. An amplitude does not, and is settled for each toy.
+    So are all of them for a toy that lies far from the typical data, as one does that was
+    shifted by a covariance: then small differences in their effects decide the ranking.
     """
 
     def __init__(
@@ -37,6 +42,7 @@ class Search:
             return
         held = fixed | ~np.isnan(given).all(axis=1, keepdims=True)
         self._settling = Minimiser(setting, x, held, should_fit=False)
+        self._open = setting.problem.objective.size - int(held.sum())
         self._points = self._settling.whole(overlaid(x, given), count)
         if self._shape is None or count <= _POLISHED:
             return
@@ -54,11 +60,37 @@ class Search:
         self, minimiser: Minimiser, batch: Batch, own: Floats | None
     ) -> Minima:
         """The fits from each toy's `own` start are among the candidates."""
+        if self._screen is None:
+            return self._unscreened(minimiser, batch, own)
+        with nullcontext() if self._screen.is_compiled else self._lock:
+            values = self._screen.values(batch.inputs, batch.count)
+        is_far = self._is_far(batch, values)
+        if not is_far.any():
+            return self._polished(minimiser, batch, own, values, settles=False)
+
+        def of(toys: Indices) -> tuple[Minimiser, Batch, Floats | None]:
+            return minimiser, batch.take(toys), None if own is None else own[:, toys]
+
+        # The far ones go to their places, and the first of them stands in for the rest.
+        far, near = np.flatnonzero(is_far), np.flatnonzero(~is_far)
+        found = self._unscreened(*of(far)).take(is_far * (np.cumsum(is_far) - 1))
+        if near.size:
+            found.put(near, self._polished(*of(near), values[:, near], settles=False))
+        return found
+
+    def _is_far(self, batch: Batch, values: Floats) -> Mask:
+        if not self._open:
+            return np.zeros(batch.count, dtype=bool)
+        deepest_points = self._points[:, values.argmin(axis=0)]
+        settled = self._settling.minimise(batch, deepest_points).values
+        with np.errstate(invalid="ignore"):
+            gains = values.min(axis=0) - settled
+        return np.asarray(gains > chdtri(self._open, _BY_CHANCE))
+
+    def _unscreened(
+        self, minimiser: Minimiser, batch: Batch, own: Floats | None
+    ) -> Minima:
         every = np.arange(batch.count)
-        if self._screen is not None:
-            with nullcontext() if self._screen.is_compiled else self._lock:
-                values = self._screen.values(batch.inputs, batch.count)
-            return self._polished(minimiser, batch, own, values)
         points = (
             filled(each[:, None], each.size, batch.count) for each in self._points.T
         )
@@ -66,27 +98,33 @@ class Search:
             values = np.array(
                 [self._settling.attempt(batch, each)[0].chi2 for each in points]
             )
-            return self._polished(minimiser, batch, own, values)
+            return self._polished(minimiser, batch, own, values, settles=True)
         best = minimiser.minimise(batch, own)
         for start in points:
             best.adopt(every, minimiser.minimise(batch, start))
         return best
 
-    def _starts(self, batch: Batch, points: Indices) -> Floats:
+    def _starts(self, batch: Batch, points: Indices, settles: bool) -> Floats:
         starts = self._points[:, points]
-        if self._screen is not None:
+        if not settles:
             return starts
         settled, left = self._settling.attempt(batch, starts)
         return np.where(left, starts, settled.x)
 
     def _polished(
-        self, minimiser: Minimiser, batch: Batch, own: Floats | None, values: Floats
+        self,
+        minimiser: Minimiser,
+        batch: Batch,
+        own: Floats | None,
+        values: Floats,
+        *,
+        settles: bool,
     ) -> Minima:
         every, is_grid = np.arange(batch.count), self._shape is not None
         chosen = np.argsort(values, axis=0, kind="stable")
         if self._shape is not None:
             chosen = deepest(values, self._shape, _POLISHED)[0]
-        start = self._starts(batch, chosen[0])
+        start = self._starts(batch, chosen[0], settles)
         best, left = minimiser.attempt(batch, start)
         reached, depths = best.chi2 + SAME_MINIMUM * left, values[chosen, every]
         ceilings = np.where(left | (not is_grid), np.inf, best.chi2 - TIE)
@@ -109,7 +147,7 @@ class Search:
         for first in range(0, len(chosen), _POLISHED):
             toys, ranks = np.nonzero(~hopeless[first : first + _POLISHED].T)
             part = batch.take(toys)
-            starts = self._starts(part, chosen[first + ranks, toys])
+            starts = self._starts(part, chosen[first + ranks, toys], settles)
             if not first:
                 starts[:, ranks == 0] = minimiser.whole(own, batch.count)
             minima, lost = minimiser.attempt(part, starts, ceilings[toys])
