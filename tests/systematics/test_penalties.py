@@ -95,7 +95,7 @@ def test_toys_are_fitted_with_it_and_say_that_it_does_not_fluctuate():
 
 
 def test_the_goodness_of_fit_lists_it_and_asks_for_the_degrees_of_freedom():
-    with pytest.warns(cnp.FitWarning, match="Give `ndf`"):
+    with pytest.warns(cnp.FitWarning, match="Give goodness_of_fit the `ndf`"):
         found = cnp.goodness_of_fit(analysis_with(penalty=parabola))
     expected = cnp.goodness_of_fit(analysis_with(0.05))
     np.testing.assert_allclose(found.pulls.penalty, expected.pulls.eps_d, atol=1e-7)
