@@ -109,7 +109,6 @@ if __name__ == "__main__":
     # ...but the constraint does shift it, and leaves a narrow band.
     before = {"Before the constraint": joint.prediction.sel(detector=["far"])}
     figure = cnp.plot.spectra(constrained, compare=before)
-    figure.axes[0].set_title("far", loc="left")
     figure.savefig("near_far_constrained.png", dpi=150)
 
     # What does the near detector buy? Bins that are NaN are left out of a fit.

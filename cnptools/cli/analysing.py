@@ -13,15 +13,12 @@ import cnptools as cnp
 from cnptools.cli.inputs import noticing_inputs
 from cnptools.cli.output import show, show_json, stdout_to_stderr, tell
 from cnptools.cli.script import load_analysis, modules_beside
+from cnptools.cli.values import HTML, ROOT, require_kind
 from cnptools.disk.atomic import check_writable
 from cnptools.disk.paths import as_path
 from cnptools.errors import FileError, InvalidValueError
 
 _CONNECT_SECONDS = 15
-_OTHER_KINDS = {
-    "-o": (".py", ".json", ".html", ".htm"),
-    "--report": (".py", ".root", ".pdf"),
-}
 
 
 class Findings(NamedTuple):
@@ -46,12 +43,12 @@ def run_analysis(
         stdout_to_stderr() if options.json else nullcontext(),
         _placed(options) as where,
     ):
-        with noticing_inputs(script) as inputs:
+        with noticing_inputs(script) as read:
             analysis = _with_statistic(
                 load_analysis(options.analysis), options.statistic
             )
-        _refuse_replacing(inputs, outputs)
-        provenance = _provenance(inputs if outputs else [], here, options)
+        _refuse_replacing(read.every, outputs)
+        provenance = _provenance(read.inputs if outputs else [], here, options)
         for module in modules_beside(script) if where.get("executor") else ():
             # A cluster's workers do not have the user's modules.
             cloudpickle.register_pickle_by_value(module)
@@ -71,25 +68,15 @@ def run_analysis(
     return 0 if found.is_valid else 1
 
 
-def require_kind(
-    option: str, path: Path, other_kinds: tuple[str, ...], kind: str
-) -> None:
-    if path.suffix.lower() in other_kinds:
-        raise InvalidValueError(
-            f"{option} writes {kind} file, so {path} is the wrong name for it. For a result "
-            "use -o OUT.root, for a page --report OUT.html, and for JSON redirect --json."
-        )
-
-
 def _checked_outputs(options: Namespace) -> dict[str, Path]:
     """By option, as absolute paths, since the user's file may change the folder."""
     outputs = {}
     for option, path, kind in (
-        ("-o", options.output, "a ROOT"),
-        ("--report", options.report, "an HTML"),
+        ("-o", options.output, ROOT),
+        ("--report", options.report, HTML),
     ):
         if path is not None:
-            require_kind(option, path, _OTHER_KINDS[option], kind)
+            require_kind(path, kind)
             check_writable(path, overwrite=options.overwrite)
             outputs[option] = as_path(path).absolute()
     paths = [*outputs.values(), *filter(None, [getattr(options, "checkpoint", None)])]
@@ -153,9 +140,9 @@ def _placed(options: Namespace) -> Iterator[dict[str, Any]]:
         yield {}
         return
     checkpoint = options.checkpoint and as_path(options.checkpoint).absolute()
-    if options.workers == 0 or (options.workers and options.scheduler):
+    if options.workers and options.scheduler:
         raise InvalidValueError(
-            "--workers is the number of this machine's cores to use, from 1 on. With "
+            "--workers is the number of this machine's cores to use. With "
             "--scheduler leave it out, as the cluster has its own."
         )
     with _client(options.scheduler) if options.scheduler else nullcontext() as client:

@@ -39,10 +39,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt as error:
             tell(_with_notes("error: Interrupted.", error))
             return _INTERRUPTED
-        except Exception as error:
+        # The user's prediction may call sys.exit, which must not pass for a success.
+        except (Exception, SystemExit) as error:
             explanation = script and explain(error, script)
-            if explanation or isinstance(error, CnpError):
-                tell(_with_notes(f"error: {explanation or error}", error))
+            if explanation or isinstance(error, CnpError | SystemExit):
+                tell(_with_notes(f"error: {explanation or error!s}", error))
                 return _BAD_INPUT
             if isinstance(error, MemoryError | BrokenExecutor):
                 tell(_with_notes(f"error: {type(error).__name__}: {error}", error))

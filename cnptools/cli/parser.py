@@ -5,7 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from cnptools.cli.values import assignment, axis, level, whole
+from cnptools.cli.values import assignment, axis, count, level, whole
 
 _STATUS = (
     "Exit status: 0 if all went well, 1 if a fit is not valid or some toys or points "
@@ -86,7 +86,7 @@ def _fit(add: Any) -> None:
 def _placement(add: Any) -> None:
     add(
         "--workers",
-        type=whole,
+        type=count,
         metavar="N",
         help="the most cores of this machine to use",
     )
@@ -104,7 +104,7 @@ def _placement(add: Any) -> None:
 def _drawing(add: Any, each: str, *, required: bool) -> None:
     add(
         "-n",
-        type=whole,
+        type=count,
         required=required,
         metavar="N",
         help=f"the number of toys{each}",

@@ -38,24 +38,28 @@ def load_analysis(path: Path) -> "cnp.Analysis":
     return analysis
 
 
-def is_beside(module: str, file: str, script: Path) -> bool:
-    """Whether a module is the user's own: one that came from the folder of their script."""
-    top = script.parent / module.partition(".")[0]
-    is_there = file == f"{top}.py" or file.startswith(f"{top}{os.sep}")
-    return is_there and top.name not in ("cnptools", "__main__")
+def module_files() -> dict[str, str]:
+    """Where each imported module came from, by its name."""
+    # Asking for an attribute that is not in __dict__ might make a lazy module import itself.
+    files = {
+        name: getattr(module, "__dict__", {}).get("__file__")
+        for name, module in list(sys.modules.items())
+    }
+    return {name: file for name, file in files.items() if isinstance(file, str)}
 
 
 def modules_beside(script: Path) -> list[ModuleType]:
+    """Those that were imported from the folder of the user's script."""
     found = []
-    for name, module in list(sys.modules.items()):
-        # An attribute that is not in __dict__ might make a lazy module import itself.
-        file = getattr(module, "__dict__", {}).get("__file__")
-        if isinstance(file, str) and is_beside(name, file, script):
-            found.append(module)
+    for name, file in module_files().items():
+        top = script.parent / name.partition(".")[0]
+        is_there = file == f"{top}.py" or file.startswith(f"{top}{os.sep}")
+        if is_there and top.name not in ("cnptools", "__main__"):
+            found.append(sys.modules[name])
     return found
 
 
-def explain(error: Exception, path: Path) -> str | None:
+def explain(error: BaseException, path: Path) -> str | None:
     """An error with the lines of the user's files that led to it, or None if none did."""
     if isinstance(error, SyntaxError):
         return "\n" + "".join(traceback.format_exception_only(error)).rstrip()

@@ -1,16 +1,26 @@
-"""Numbers and grids as they are typed."""
+"""Numbers, grids and names of files as they are typed."""
 
 import math
 from argparse import ArgumentTypeError
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
+from pathlib import Path
 from typing import TypeVar
 
 from cnptools.errors import InvalidValueError
 
 Value = TypeVar("Value")
 
-_MOST_POINTS = 10**6
+ROOT, HTML = "ROOT", "HTML"
+_SUFFIXES = {
+    ".root": ROOT,
+    ".html": HTML,
+    ".htm": HTML,
+    ".py": "",
+    ".json": "",
+    ".pdf": "",
+}
+_MOST_POINTS, _MOST_TOYS = 10**6, 10**12
 
 
 def whole(text: str) -> int:
@@ -22,6 +32,12 @@ def whole(text: str) -> int:
     except InvalidOperation:
         pass
     raise ArgumentTypeError(f"{text!r} is not a whole number from 0 on")
+
+
+def count(text: str) -> int:
+    if not 1 <= (number := whole(text)) <= _MOST_TOYS:
+        raise ArgumentTypeError(f"give at least one, and at most {_MOST_TOYS:.0e}")
+    return number
 
 
 def _number(text: str) -> float:
@@ -60,8 +76,8 @@ def axis(text: str) -> tuple[str, list[float]]:
     parts = values.removesuffix(":log").split(":")
     if len(parts) != 3:
         raise ArgumentTypeError(f"write {text!r} as {form}")
-    low, high, count = _number(parts[0]), _number(parts[1]), whole(parts[2])
-    if low == high or not 2 <= count <= _MOST_POINTS:
+    low, high, points = _number(parts[0]), _number(parts[1]), whole(parts[2])
+    if low == high or not 2 <= points <= _MOST_POINTS:
         raise ArgumentTypeError(
             f"{text!r} needs two different ends, and from 2 to {_MOST_POINTS:,} points"
         )
@@ -69,13 +85,13 @@ def axis(text: str) -> tuple[str, list[float]]:
         # In decimals, so that -0.1:0.2:4 has a point at exactly 0.
         first, last = map(Decimal, map(repr, (low, high)))
         return name, [
-            float(first + (last - first) * k / (count - 1)) for k in range(count)
+            float(first + (last - first) * k / (points - 1)) for k in range(points)
         ]
     if min(low, high) <= 0:
         raise ArgumentTypeError(
             f"{text!r} is logarithmic, so its ends must be positive"
         )
-    inner = (low * (high / low) ** (k / (count - 1)) for k in range(1, count - 1))
+    inner = (low * (high / low) ** (k / (points - 1)) for k in range(1, points - 1))
     return name, [low, *inner, high]
 
 
@@ -90,3 +106,11 @@ def by_name(
             raise InvalidValueError(f"{option} names {name!r} twice. Give it once.")
         found[name] = value
     return found
+
+
+def require_kind(path: Path, kind: str) -> None:
+    if _SUFFIXES.get(path.suffix.lower(), kind) != kind:
+        raise InvalidValueError(
+            f"{path} is the wrong name for this {kind} file. A result goes to OUT.root, a "
+            "report to OUT.html, and JSON to standard output."
+        )

@@ -25,7 +25,7 @@ _NO_REMARKS: Mapping[Any, Any] = {
     ),
     "origins": (),
 }
-_DATASETS = ("band", "scatter", "data", "pulls", "goodness", "correlated")
+_DATASETS = ("band", "systematic", "scatter", "data", "pulls", "goodness", "correlated")
 _VERDICT = ("chi2", "ndf", "valid", "message")
 
 

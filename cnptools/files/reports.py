@@ -9,7 +9,7 @@ import xarray as xr
 
 from cnptools.disk.paths import PathLike
 from cnptools.inference.effects.systematics import Systematics
-from cnptools.inference.elements import GRID, grid_dims
+from cnptools.inference.grid import GRID, grid_dims
 from cnptools.inference.profiles.intervals import Interval
 from cnptools.inference.profiles.scans import contours
 from cnptools.inference.reports import LEVELS, Report, level_key

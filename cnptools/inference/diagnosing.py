@@ -14,7 +14,7 @@ from cnptools.engine.uncertainty import Uncertainty
 from cnptools.errors import CnpError, warn
 from cnptools.inference.covariance import PARAMETER, ParameterCovariance
 from cnptools.inference.diagnostics import Diagnostics, along_nuisances, standardised
-from cnptools.inference.effects.bands import about_best_fit, covariance_diagonal
+from cnptools.inference.effects.bands import covariance_diagonal, of_best_fit
 from cnptools.inference.judging import doubt_distribution, judging_problem
 from cnptools.inference.outcome import Outcome
 from cnptools.inference.reports import Notes
@@ -69,20 +69,19 @@ class Deferred:
         problem = self.fits[0][1].problem
         channels = problem.construction.channels
         counts = tuple(each.name for each in channels if each.statistic.counts)
-        if problem.calls_user_code:
-            try:
+        try:
+            if problem.calls_user_code:
                 problem.require_unchanged()
-            # By now the user's function can fail in any way, and the result must not be lost.
-            except Exception:
-                text = (
-                    "The model no longer gives what it gave in the fit, so the result has no "
-                    "error band, residuals, pulls or goodness of fit. Plot or write a result "
-                    "before changing what its model uses."
-                )
-                warn(text)
-                return Diagnostics(counts=counts, notes=(text,))
-        with np.errstate(all="ignore"):
-            return _diagnose(self.fits, self._covariance, counts)
+            with np.errstate(all="ignore"):
+                return _diagnose(self.fits, self._covariance, counts)
+        # By now a function of the user's can fail in any way, and the fit must not be lost.
+        except Exception as error:
+            text = (
+                "The result has no error band, residuals, pulls or goodness of fit, since "
+                f"working them out failed. {type(error).__name__}: {error}"
+            )
+            warn(text)
+            return Diagnostics(counts=counts, notes=(text,))
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds numbers, since the model may not be one that can be pickled."""
@@ -117,14 +116,16 @@ def _diagnose(
         band = [sum(parts) for parts in zip(*bands, strict=True)]
     else:
         notes.add("The fit is too large for an error band on its prediction.")
-    data = [
-        total if each.channel.statistic is NONE else statistical
-        for each, total, statistical in zip(
-            problem.comparisons, scatter, own, strict=True
-        )
+    totals = [
+        c.channel.name for c in problem.comparisons if c.channel.statistic is NONE
     ]
+    is_total = [each.channel.name in totals for each in problem.comparisons]
+    data: list[Any] = list(map(np.where, is_total, scatter, own))
+    if problem.covariance_terms is None:
+        systematic = []
     return Diagnostics(
         band=_labelled(problem, band),
+        systematic=_labelled(problem, systematic, without=totals),
         scatter=_labelled(problem, scatter),
         data=_labelled(problem, data, without=counts),
         pulls=_largest_pulls(best),
@@ -194,8 +195,6 @@ def _is_affordable(best: BestFit) -> bool:
     problem = best.problem
     bins = sum(each.bins.size for each in problem.comparisons)
     columns = int(np.count_nonzero(best.errors > 0))
-    if problem.covariance_terms is not None:
-        columns += sum(each.used.size for each in problem.comparisons)
     return problem.slices.count <= _MOST_FITS and bins * columns <= _MOST_WORK
 
 
@@ -207,7 +206,7 @@ def _band(best: BestFit) -> list[Floats]:
         if not best.valid[lane]:
             return nothing
         varied = np.flatnonzero(best.errors[:, lane] > 0)
-        return about_best_fit(
+        return of_best_fit(
             problem, best.x[:, [lane]], lane, varied, (uncertainty, place)
         )
 

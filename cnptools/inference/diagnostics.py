@@ -13,10 +13,11 @@ NUISANCE = "nuisance"
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
-    """The first three are variances by variable. What is not known is absent, or NaN.
+    """The first four are variances by variable. What is not known is absent, or NaN.
 
     Attributes:
-        band: Of the prediction, from the errors of the fit and any covariances.
+        band: Of the prediction, from the errors of the fit.
+        systematic: The diagonal of any covariance, unless that is the total.
         scatter: Of the data about a prediction that is true, covariances included.
         data: Of the data themselves, for the variables that are not `counts`.
         pulls: The largest ones, as `Systematics` has them. The attribute `count` is of all.
@@ -26,6 +27,7 @@ class Diagnostics:
     """
 
     band: xr.Dataset = field(default_factory=xr.Dataset)
+    systematic: xr.Dataset = field(default_factory=xr.Dataset)
     scatter: xr.Dataset = field(default_factory=xr.Dataset)
     data: xr.Dataset = field(default_factory=xr.Dataset)
     pulls: xr.Dataset = field(default_factory=xr.Dataset)

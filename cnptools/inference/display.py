@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _MOST_ROWS, _MOST_FITS = 6, 20
 
 
-def summarise(parts: "ResultParts") -> Summary:
+def fit_summary(parts: "ResultParts") -> Summary:
     """Choose what a printed result shows."""
     masked = sum(
         int(parts.data[name].isnull().sum()) for name in content_names(parts.data)

@@ -10,7 +10,7 @@ import xarray as xr
 from cnptools.errors import UnknownNameError
 from cnptools.inference.covariance import ParameterCovariance
 from cnptools.inference.diagnosing import Deferred
-from cnptools.inference.display import summarise
+from cnptools.inference.display import fit_summary
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import gathered, listing
 from cnptools.tables import Displayed, Summary
@@ -138,4 +138,4 @@ class FitResult(Displayed):
         }
 
     def _summary(self) -> Summary:
-        return summarise(self._parts)
+        return fit_summary(self._parts)

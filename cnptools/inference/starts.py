@@ -8,7 +8,8 @@ from scipy.ndimage import minimum_filter
 
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.inference.elements import Grid, given_values
+from cnptools.inference.grid import Grid
+from cnptools.model.elements import given_values
 from cnptools.model.problem import Problem
 from cnptools.spectra.labels import listing
 

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from cnptools.errors import InvalidTypeError
 from cnptools.inference.display import rounded
-from cnptools.inference.elements import grid_dims
+from cnptools.inference.grid import grid_dims
 from cnptools.inference.profiles.scans import is_scan
 from cnptools.inference.reports import LEVELS, percent
 from cnptools.inference.toys.results import estimates_of, is_toys

@@ -17,6 +17,7 @@ from cnptools.engine.terms import ChiSquare, Term
 from cnptools.errors import InvalidValueError
 from cnptools.model.comparison import Comparison, labelled_prediction
 from cnptools.model.covariances import CovarianceRecord
+from cnptools.model.elements import given_values
 from cnptools.model.observed import Observed
 from cnptools.model.penalties import Penalties
 from cnptools.model.pulls import Pull
@@ -307,10 +308,17 @@ class Problem:
     def steering(
         self, values: Mapping[str, Any] | None, what: str
     ) -> dict[str, Floats]:
-        """An optional argument with `partial` values, by lane."""
-        values = {} if values is None else values
-        self.layout.check_names(values, what)
-        return self.given(values, partial=True)
+        """An optional argument with `partial` values for parameters or elements, by lane."""
+        whole, elements = {} if values is None else values, {}
+        if isinstance(whole, Mapping):
+            elements = {key: each for key, each in whole.items() if "[" in str(key)}
+            whole = {key: each for key, each in whole.items() if key not in elements}
+        self.layout.check_names(whole, what)
+        found = self.given(whole, partial=True)
+        if not elements:
+            return found
+        single = self.by_lane(given_values(self.layout, elements, what))
+        return {n: np.where(np.isnan(own), found[n], own) for n, own in single.items()}
 
     def scatter(self, by_lane: Mapping[str, Any], lanes: Indices, fill: Any) -> Any:
         """Make (variables, lanes). `fill` stands in the places of other lanes."""

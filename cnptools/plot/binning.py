@@ -29,7 +29,7 @@ _EQUAL_WIDTHS = 1e-5
 class Binning:
     """Bins as they are drawn. Those of the dimension are at `positions`, the rest are gaps.
 
-    It `has_widths` unless the edges are made up, as for points, or for categories with
+    It `has_widths` unless the edges are made up, as for `points`, or for categories with
     `ticks`. A `flow` bin at either end is drawn as wide as its neighbour.
     """
 
@@ -40,6 +40,7 @@ class Binning:
     has_widths: bool = False
     ticks: tuple[str, ...] = ()
     flow: tuple[bool, bool] = (False, False)
+    points: Floats | None = None
     is_log: bool = False
 
     @classmethod
@@ -58,9 +59,11 @@ class Binning:
         )
 
     def _logarithmic(self, dim: Hashable) -> "Binning":
-        # A first edge that is made up may be anything, as it is cut short.
-        is_real = self.has_widths and not self.flow[0]
-        if self.ticks or self.edges[1] <= 0 or (is_real and self.edges[0] < 0):
+        if self.points is not None and self.points[0] > 0:
+            return replace(self, edges=edges_around(self.points, log=True), is_log=True)
+        # The edge of an underflow is made up, and is cut short like one at zero.
+        is_negative = self.edges[1] <= 0 or (self.edges[0] < 0 and not self.flow[0])
+        if not self.has_widths or is_negative:
             raise InvalidValueError(
                 f"{dim!r} has bins that are not positive numbers, so it has no logarithmic "
                 "axis. Leave out `logx`."
@@ -77,6 +80,8 @@ class Binning:
 
     @property
     def centres(self) -> Floats:
+        if self.points is not None:
+            return self.points
         edges = self.drawn_edges
         if self.is_log:
             return np.asarray(np.sqrt(edges[:-1]) * np.sqrt(edges[1:]))
@@ -170,6 +175,8 @@ def _linear(array: xr.DataArray, dim: Hashable) -> Binning:
     if points.dtype.kind in "iuf" and not is_binned(array, dim):
         rising, positions = np.unique(points.astype(np.float64), return_inverse=True)
         if rising.size == points.size and np.isfinite(rising).all():
-            return Binning(edges_around(rising, log=False), positions, title, unit)
+            return Binning(
+                edges_around(rising, log=False), positions, title, unit, points=rising
+            )
     names = [each.removeprefix(f"{dim} ") for each in names_along(array, dim)]
     return Binning.of_categories(names, title)

@@ -1,9 +1,11 @@
 """Where a plot is drawn, and how users' text gets onto it unchanged."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
+from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec, SubplotSpec
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -23,6 +25,7 @@ COLOURS = (
 LINES = ("-", "--", ":", "-.")
 # The customary green and yellow of one and two standard deviations.
 ONE_SIGMA, TWO_SIGMA = "#8fd18f", "#ffe680"
+UNKNOWN = "#bbbbbb"
 _LONGEST = 60
 # What matplotlib calls the artists that were given no label.
 _HIDDEN = ("_child", "_container", "_nolegend_")
@@ -62,7 +65,9 @@ def axes_for(canvas: Canvas, size: tuple[float, float] = SIZE) -> Axes:
         raise InvalidValueError(
             "The figure is not empty. Give one of its Axes as `ax`."
         )
-    canvas.set_size_inches(size)
+    # Those sizes are for the usual fonts, and the experiments' styles have far larger ones.
+    scale = max(rcParams["font.size"] / 12, 1)
+    canvas.set_size_inches(scale * size[0], scale * size[1])
     canvas.set_layout_engine("constrained")
     return canvas.add_subplot()
 
@@ -89,24 +94,24 @@ def divided(
 
 
 def add_legend(
-    owner: Axes | Figure, entries: Mapping[str, Any] | None = None, **options: Any
+    owner: Axes | Figure,
+    entries: Iterable[tuple[str, Any]] | None = None,
+    **options: Any,
 ) -> None:
     """By default, of all that is labelled in some axes, so that plots can be overlaid."""
     if entries is None:
         assert isinstance(owner, Axes)
-        artists: list[Any] = [
-            *owner.lines,
-            *owner.patches,
-            *owner.collections,
-            *owner.containers,
+        artists: list[Any] = [*owner.lines, *owner.patches, *owner.collections]
+        labelled = {a.get_label() or "": a for a in [*artists, *owner.containers]}
+        entries = [
+            (k, a) for k, a in labelled.items() if k and not k.startswith(_HIDDEN)
         ]
-        entries = {str(a.get_label()): a for a in artists if a.get_label()}
-        entries = {k: a for k, a in entries.items() if not k.startswith(_HIDDEN)}
-    if entries:
+    if listed := list(entries):
+        labels, handles = zip(*listed, strict=True)
         style = {"frameon": False, "fontsize": "small", **options}
-        legend = owner.legend(list(entries.values()), ["-"] * len(entries), **style)
+        legend = owner.legend(handles, ["-"] * len(labels), **style)
         # Given at once, a name that starts with an underscore would be dropped.
-        for text, label in zip(legend.get_texts(), entries, strict=True):
+        for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)
 
 
@@ -119,6 +124,10 @@ def set_logarithmic(ax: Axes, side: str, low: float, high: float) -> None:
         axis.set_major_locator(LogLocator(subs=steps))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
+
+
+def with_unknown(colours: str | Colormap) -> Colormap:
+    return colormaps.get_cmap(colours).with_extremes(bad=UNKNOWN)
 
 
 def thinned(labels: Sequence[str], most: int) -> range:

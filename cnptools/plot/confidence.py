@@ -1,7 +1,6 @@
 """Feldman–Cousins belts, and CLs limits with their expected bands."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from scipy.special import chdtri
@@ -51,7 +50,7 @@ def belt(
     )
     ax = axes_for(ax)
     if observed.ndim == 2:
-        draw_map(ax, critical["delta_chi2"], title, (logx, logy), colormaps["YlGn"])
+        draw_map(ax, critical["delta_chi2"], title, (logx, logy), "YlGn")
         return contours(result, ax=ax, cl=level, color=COLOURS[2], logx=logx, logy=logy)
     x, wilks = observed[observed.dims[0]], chdtri(1, 1 - level)
     middle, error = critical["delta_chi2"].values, critical["error"].values
@@ -110,7 +109,7 @@ def limits(
         ax.set_ylim((1 - level) / 100 if logy else 0, 1.05)
     else:
         entries["Excluded"] = Patch(color=_EXCLUDED)
-    add_legend(ax, entries, title=f"{percent(level)} CL")
+    add_legend(ax, entries.items(), title=f"{percent(level)} CL")
     return ax
 
 

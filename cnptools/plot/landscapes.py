@@ -10,7 +10,7 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap
 from scipy.special import chdtri
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.inference.elements import grid_dims, listed
+from cnptools.inference.grid import grid_dims, listed
 from cnptools.inference.profiles import scans
 from cnptools.inference.reports import checked_level, percent
 from cnptools.inference.trials.belts import FeldmanCousins
@@ -24,6 +24,7 @@ from cnptools.plot.canvas import (
     axes_for,
     literal,
     set_logarithmic,
+    with_unknown,
 )
 from cnptools.spectra.axes import edges_around, is_logarithmic
 from cnptools.spectra.labels import counted, listing
@@ -225,7 +226,7 @@ def draw_map(
     values: xr.DataArray,
     title: str,
     logs: Logs,
-    cmap: Colormap,
+    cmap: str | Colormap,
     **limits: Any,
 ) -> None:
     """Failed points are grey."""
@@ -234,7 +235,7 @@ def draw_map(
         edges_around(values[dim].values, log=_is_log(values[dim], asked))
         for dim, asked in zip(values.dims, logs, strict=True)
     )
-    colours = cmap.with_extremes(bad="#bbbbbb")
+    colours = with_unknown(cmap)
     top = limits.get("vmax", np.inf)
     heights = np.where(values.values > top, 2 * top, values.values).T
     mesh = ax.pcolormesh(x, y, heights, cmap=colours, rasterized=True, **limits)

@@ -1,12 +1,19 @@
 """Residuals as a map, which shows a hundred detectors at a glance."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from cnptools.inference.result import FitResult
 from cnptools.plot.binning import Binning
-from cnptools.plot.canvas import Canvas, axes_for, divided, figure_of, literal, required
+from cnptools.plot.canvas import (
+    Canvas,
+    axes_for,
+    divided,
+    figure_of,
+    literal,
+    required,
+    with_unknown,
+)
 from cnptools.plot.panels import Rows, Selection, mark_failure, rows_of
 
 RESIDUAL = "(data − fit) / σ"
@@ -38,7 +45,7 @@ def draw_maps(result: FitResult, variables: list[Rows], canvas: Canvas) -> Figur
     size = (1.8 + 4.6 * columns, height * (1.7 + 0.15 * min(max(most, 4), _MOST_NAMED)))
     first = axes_for(canvas, size)
     cells = divided(first, height, columns, len(variables))
-    colours = colormaps["RdBu_r"].with_extremes(bad="#bbbbbb")
+    colours = with_unknown("RdBu_r")
     for ax, rows in zip(cells, variables, strict=True):
         across = Binning.of_categories(rows.titles, "")
         if rows.across is not None:

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.inference.covariance import PARAMETER
 from cnptools.inference.result import FitResult
-from cnptools.plot.canvas import Canvas, axes_for, literal, thinned
+from cnptools.plot.canvas import Canvas, axes_for, literal, thinned, with_unknown
 from cnptools.plot.panels import titles_along
 from cnptools.spectra.axes import Floats
 from cnptools.spectra.labels import listing
@@ -125,7 +124,7 @@ def _draw(
     count = len(matrix.names)
     side = 5.0 if count <= 4 else 7.0
     ax = axes_for(canvas, (side + 1.2, side))
-    colours = colormaps["RdBu_r"].with_extremes(bad="#bbbbbb")
+    colours = with_unknown("RdBu_r")
     image = ax.imshow(
         matrix.values, cmap=colours, vmin=-reach, vmax=reach, aspect="auto"
     )

@@ -86,7 +86,9 @@ def impacts(result: Systematics, *, ax: Canvas = None, most: int = 20) -> Axes:
     right.set(xlim=(-reach, reach), ylim=left.get_ylim(), yticks=[])
     right.set_xlabel(f"Change of {literal(result.name)}")
     right.locator_params(axis="x", nbins=5)
-    add_legend(right, entries, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    add_legend(
+        right, entries.items(), ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1)
+    )
     return left
 
 

@@ -24,7 +24,7 @@ _ONE_BIN = "bin"
 
 @dataclass(frozen=True)
 class Rows:
-    """One variable. The arrays are (rows, drawn bins), and `band` and `scatter` are widths.
+    """One variable. The arrays are (rows, drawn bins), and no spread is squared.
 
     `errors` has the bars below and above the data. `across` is the one dimension that the
     rows are along, if they are all of its labels.
@@ -40,6 +40,7 @@ class Rows:
     errors: Floats
     expected: Floats
     band: Floats
+    systematic: Floats
     scatter: Floats
     components: dict[str, Floats]
     # Before any selection, so that each keeps its colour from plot to plot.
@@ -50,7 +51,7 @@ class Rows:
     def residuals(self) -> Floats:
         distances = self.data - self.expected
         with np.errstate(all="ignore"):
-            return np.where(distances == 0, 0.0, distances / self.scatter)
+            return np.where(distances == 0, 0 * self.scatter, distances / self.scatter)
 
 
 def poisson_errors(counts: Floats) -> Floats:
@@ -134,7 +135,7 @@ def rows_of(
             f"`along` is {along!r}, but the dimensions are {listing(known)}."
         )
     if not (diagnostics := result._parts.diagnostics.value).band:
-        warn(diagnostics.notes[0])
+        warn(" ".join(diagnostics.notes))
     found = [
         _Cutter(data[name], select, known, along, logx).rows(result, compare)
         for name in names
@@ -195,9 +196,9 @@ class _Cutter:
     def rows(self, result: FitResult, compare: Mapping[str, Any]) -> Rows:
         name, found = str(self._whole.name), result._parts.diagnostics.value
         data, is_counts = self._cut(self._whole)[0], name in found.counts
-        band, scatter, own = (
+        band, systematic, scatter, own = (
             np.sqrt(self._cut(self._unpadded(each.get(name)))[0].clip(min=0))
-            for each in (found.band, found.scatter, found.data)
+            for each in (found.band, found.systematic, found.scatter, found.data)
         )
         parts = self._unpadded(result.components.get(name))
         extra = (
@@ -240,6 +241,7 @@ class _Cutter:
             errors=poisson_errors(data) if is_counts else np.stack([own, own]),
             expected=self._cut(result.prediction[name])[0],
             band=band,
+            systematic=systematic,
             scatter=scatter,
             components=components,
             component_sizes=sizes,

@@ -5,10 +5,12 @@ import json
 import os
 import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import uproot
 import xarray as xr
 from clusters import dask_client
 from processes import python
@@ -81,6 +83,33 @@ def test_a_report_names_what_was_read_and_what_was_warned_of(tmp_path):
         for each in ("counts.txt", "loader.py", "a.py"):
             assert hashlib.sha256((folder / each).read_bytes()).hexdigest() in page
         assert page.count(" UTC</td>") == 3
+
+
+def test_the_inputs_of_a_module_elsewhere_and_of_a_thread_count_too(command):
+    Path("lib").mkdir()
+    for name in ("first", "second"):
+        Path(name).write_text("1")
+    Path("lib/far_loader.py").write_text("import numpy\nnumpy.loadtxt('first')")
+    Path("mean.py").write_text(
+        "import sys, numpy, concurrent.futures as futures\n"
+        "sys.path.insert(0, 'lib'); import far_loader\n"
+        "futures.ThreadPoolExecutor(1).submit(numpy.loadtxt, 'second').result()" + MEAN
+    )
+    assert command("fit", "mean.py", "-o", "first", "--overwrite")[0] == 2
+    del sys.modules["far_loader"]
+    assert command("fit", "mean.py", "-o", "fit.root")[0] == 0
+    with uproot.open("fit.root") as file:
+        inputs = [
+            each["path"] for each in json.loads(file["provenance.json"])["inputs"]
+        ]
+    assert inputs == ["mean.py", "lib/far_loader.py", "first", "second"]
+
+
+def test_a_prediction_that_exits_is_no_success(command):
+    step = "cnp.opaque(lambda mu: sys.exit() if (mu > 0.5).any() else mu)"
+    Path("mean.py").write_text("import sys" + MEAN.replace("lambda mu: mu", step))
+    status, _, err = command("fit", "mean.py")
+    assert (status, "SystemExit" in err, "mean.py, line" in err) == (2, True, True)
 
 
 def test_an_input_is_never_replaced(command):
@@ -209,7 +238,8 @@ def test_a_terminal_gets_rich_tables_in_which_labels_stay_text(command, monkeypa
         ("toys mean.py -n 5", "--seed"),
         ("toys mean.py -n 2.5 --seed 1", "not a whole number"),
         ("toys mean.py -n 0 --seed 1", "at least one"),
-        ("toys mean.py -n 5 --seed 1 --workers 0", "from 1 on"),
+        ("toys mean.py -n 5 --seed 1 --workers 0", "at least one"),
+        ("toys mean.py -n 1e30 --seed 1", "at most"),
         ("toys mean.py -n 5 --seed 1 --scheduler nonsense://x", "Cannot reach"),
     ],
 )

@@ -43,13 +43,13 @@ def test_the_band_of_a_line():
     np.testing.assert_allclose(found.scatter.counts, OWN)
 
 
-def test_with_a_covariance_the_band_is_about_the_shifted_truth():
-    """The line is off from the truth by H (s + n) − s, for a shift s and the noise n."""
+def test_a_covariance_widens_the_band_and_has_its_own():
     analysis = line(covariance=cnp.Covariance(paired(MATRIX, "bin")))
-    found, h = diagnostics(cnp.fit(analysis)), hat(MATRIX + np.diag(OWN))
-    rest = h - np.eye(6)
-    wanted = rest @ MATRIX @ rest.T + h @ np.diag(OWN) @ h.T
-    np.testing.assert_allclose(found.band.counts, np.diag(wanted))
+    found, total = diagnostics(cnp.fit(analysis)), MATRIX + np.diag(OWN)
+    np.testing.assert_allclose(
+        found.band.counts, np.diag(hat(total) @ total @ hat(total).T)
+    )
+    np.testing.assert_allclose(found.systematic.counts, np.diag(MATRIX))
     np.testing.assert_allclose(found.data.counts, OWN)
     np.testing.assert_allclose(found.scatter.counts, OWN + np.diag(MATRIX))
 
@@ -59,6 +59,18 @@ def test_a_total_covariance_gives_the_data_their_errors():
     found, h = diagnostics(cnp.fit(analysis)), hat(MATRIX)
     np.testing.assert_allclose(found.band.counts, np.diag(h @ MATRIX @ h.T))
     np.testing.assert_allclose(found.data.counts, np.diag(MATRIX))
+    assert not found.systematic
+
+
+def test_a_fractional_covariance_of_low_rank_is_never_made_dense(monkeypatch):
+    monkeypatch.setenv("CNPTOOLS_MAX_DENSE_ROWS", "10")
+    scale = cnp.Covariance.from_shifts(0.1, fractional=True)
+    model = cnp.Model(lambda mu: mu, mu=cnp.Parameter(100.0))
+    data = along("bin", np.random.default_rng(1).poisson(150.0, 20))
+    result = cnp.fit(cnp.Analysis(model, data, covariance=scale))
+    found, mu = diagnostics(result), result.values.mu.item()
+    np.testing.assert_allclose(found.band.counts, result.errors.mu.item() ** 2)
+    np.testing.assert_allclose(found.systematic.counts, (0.1 * mu) ** 2)
 
 
 def test_the_band_and_the_pulls_are_those_of_systematics():
@@ -116,7 +128,7 @@ def test_a_model_that_has_changed_gives_no_wrong_band(tmp_path):
     scale = [1.0]
     analysis = measured([1, 3], predict=cnp.opaque(lambda mu: mu * scale[0]))
     result, scale[0] = cnp.fit(analysis), 2.0
-    with pytest.warns(cnp.CnpWarning, match="no longer gives"):
+    with pytest.warns(cnp.CnpWarning, match="no error band.*two different results"):
         cnp.write_root(tmp_path / "fit.root", result)
     restored = cnp.read_result(tmp_path / "fit.root")
     assert not diagnostics(restored).band

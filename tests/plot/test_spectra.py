@@ -104,6 +104,32 @@ def test_gaps_masks_flow_and_the_order_of_bins(figure):
     assert figure.axes[1].get_xscale() == figure.axes[0].get_yscale() == "log"
 
 
+@pytest.mark.parametrize("logx", [False, True])
+def test_points_without_edges_are_drawn_where_they_are(figure, logx):
+    result = flat_fit(along("baseline", [4.0, 6, 5, 7], [500, 10, 20, 1600]))
+    ax = cnp.plot.spectra(result, ax=figure, logx=logx).axes[0]
+    np.testing.assert_array_equal(points(ax)[:2], [[10, 20, 500, 1600], [6, 5, 4, 7]])
+
+
+def test_a_residual_that_is_not_known_is_not_drawn_as_zero(figure):
+    result = flat_fit(along("bin", [4.0, 0, 6]), skip_empty=True)
+    lower = cnp.plot.spectra(result, ax=figure, panel="residual").axes[1]
+    _, grey = steps(lower, filled=True)
+    assert (grey.values > grey.baseline).tolist() == [False, True, False]
+
+
+def test_a_covariance_has_a_band_and_no_title_hides_another(figure):
+    analysis = reactor_analysis(
+        1, ("Data", "Fit"), covariance=cnp.Covariance.from_sigmas(9)
+    )
+    result = cnp.fit(analysis)
+    ax = cnp.plot.spectra(result, ax=figure, density=False).axes[0]
+    heights = ax.collections[1].get_paths()[0].vertices[:, 1]
+    assert heights.max() == pytest.approx(result.prediction.on.max().item() + 9)
+    titles = [each.get_text() for each in ax.get_legend().get_texts()]
+    assert titles == ["Data", "Fit", "Covariance ± 1σ", "Fit ± 1σ", "Data", "Fit"]
+
+
 def test_negative_components_hang_below_the_axis(figure):
     parts = xr.DataArray(
         [[9.0, 9], [-3, 2]], {"process": ["a", "b"]}, ("process", "bin")

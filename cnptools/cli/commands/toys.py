@@ -10,7 +10,6 @@ import xarray as xr
 import cnptools as cnp
 from cnptools.cli.analysing import Findings, run_analysis
 from cnptools.cli.values import by_name
-from cnptools.errors import InvalidValueError
 
 
 def run(options: Namespace) -> int:
@@ -18,8 +17,6 @@ def run(options: Namespace) -> int:
         by_name(options.truth, "--truth"),
         by_name(options.starts, "--starts"),
     )
-    if not options.n:
-        raise InvalidValueError("-n is 0. Ask for at least one toy.")
 
     def compute(analysis: cnp.Analysis, where: dict[str, Any]) -> Findings:
         toys = cnp.fit_toys(

@@ -134,28 +134,16 @@ def after_fit(
     return _labelled(problem, expected, variances)
 
 
-def about_best_fit(
+def of_best_fit(
     problem: Problem,
     x: Floats,
     lane: int,
     varied: Indices,
     hessian: tuple[Uncertainty, int],
 ) -> Floats:
-    """The variance of the best fit's own prediction, which no covariance has shifted.
-
-    With K = J Σ Jᵀ it is C − K + 2 K V⁻¹ D, since the fit follows the shifts that C stands
-    for in part. With no covariance, or a total one, it is K. `hessian` ends in its lane.
-    """
-    systematic, total = _is_systematic(problem), None
-    if problem.covariance_terms is not None and systematic.any():
-        values = problem.evaluate(x, np.array([lane]))
-        total = Residuals(problem.covariance_terms, values)
-    fitted, followed = np.zeros((2, systematic.size))
-    for spread, own in _spreads(prediction_slopes(problem, x, lane), varied, *hessian):
-        fitted += (spread * own).sum(axis=1)
-        if total is not None:
-            followed += (spread * total.solve(own)).sum(axis=1) * total.statistical
-    if total is None:
-        return fitted
-    shifted = covariance_diagonal(problem, x, lane) - fitted + 2 * followed
-    return np.where(systematic, shifted.clip(min=0), fitted)
+    """The diagonal of J Σ Jᵀ, with no shifts for covariances. `hessian` ends in its lane."""
+    slopes = prediction_slopes(problem, x, lane)
+    variances = np.zeros(slopes.shape[0])
+    for spread, own in _spreads(slopes, varied, *hessian):
+        variances += (spread * own).sum(axis=1)
+    return variances

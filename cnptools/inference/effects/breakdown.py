@@ -10,9 +10,9 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.inference.effects.bands import prediction_slopes
-from cnptools.inference.elements import elements_of
 from cnptools.inference.outcome import Outcome
 from cnptools.inference.residuals import Residuals
+from cnptools.model.elements import elements_of
 from cnptools.model.problem import Problem
 from cnptools.spectra.labels import listing
 from cnptools.stats.covariances.placed import PlacedParts

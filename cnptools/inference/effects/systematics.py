@@ -12,7 +12,6 @@ from cnptools.errors import InvalidValueError
 from cnptools.inference.diagnostics import NUISANCE, along_nuisances, standardised
 from cnptools.inference.effects.bands import after_fit, before_fit
 from cnptools.inference.effects.breakdown import GROUP, breakdown, grouped
-from cnptools.inference.elements import element_of
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.profiles.landscape import Landscape, require_one_fit
@@ -20,6 +19,7 @@ from cnptools.inference.reports import Notes, Report
 from cnptools.inference.residuals import Residuals
 from cnptools.inference.starts import StartsLike, overlaid
 from cnptools.model.analysis import Analysis
+from cnptools.model.elements import element_of
 from cnptools.model.problem import Problem
 from cnptools.tables import Summary, Table
 

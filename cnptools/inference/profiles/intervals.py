@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from cnptools.inference.display import rounded
-from cnptools.inference.elements import element_of
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.profiles.walking import End, Walk
 from cnptools.inference.reports import Notes, Report, checked_level, percent
 from cnptools.inference.starts import StartsLike
 from cnptools.model.analysis import Analysis
+from cnptools.model.elements import element_of
 from cnptools.options import one_number
 from cnptools.tables import Summary
 

@@ -11,7 +11,6 @@ from cnptools.engine.arrays import Floats, Indices, Mask, batches
 from cnptools.engine.batch import SAME_MINIMUM
 from cnptools.engine.terms import Data
 from cnptools.errors import InvalidValueError
-from cnptools.inference.elements import given_values
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import (
     WORTH_COMPILING,
@@ -31,6 +30,7 @@ from cnptools.inference.toys.expectation import (
 from cnptools.inference.toys.feeding import Feed
 from cnptools.inference.toys.samples import centre_name
 from cnptools.model.analysis import Analysis
+from cnptools.model.elements import given_values
 from cnptools.spectra.labels import listing
 
 # No variable, and the only lane or fit.

@@ -12,9 +12,9 @@ from scipy.ndimage import binary_dilation
 
 from cnptools.engine.arrays import Floats
 from cnptools.engine.batch import SAME_MINIMUM
-from cnptools.inference.elements import Grid
-from cnptools.inference.profiles.grids import profiled
+from cnptools.inference.grid import Grid
 from cnptools.inference.profiles.landscape import Landscape
+from cnptools.inference.profiles.neighbours import profiled
 from cnptools.inference.profiles.scans import Scan
 from cnptools.inference.reports import Notes
 from cnptools.inference.starts import StartsLike

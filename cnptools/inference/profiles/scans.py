@@ -10,11 +10,11 @@ from scipy.special import chdtri
 from cnptools.disk.paths import PathLike
 from cnptools.engine.arrays import Floats
 from cnptools.errors import InvalidTypeError, UnknownNameError
-from cnptools.inference.elements import Grid, kept_names
+from cnptools.inference.grid import Grid, kept_names
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.outcome import MEANINGS
-from cnptools.inference.profiles.grids import profiled
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
+from cnptools.inference.profiles.neighbours import profiled
 from cnptools.inference.profiles.regions import lines_of
 from cnptools.inference.profiles.tiles import profiled_in_tiles
 from cnptools.inference.reports import Notes, checked_level

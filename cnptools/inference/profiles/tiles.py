@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices
-from cnptools.inference.elements import Grid
+from cnptools.inference.grid import Grid
 from cnptools.inference.jobs import StudyJob
 from cnptools.inference.minimiser import Minima
-from cnptools.inference.profiles.grids import placed, profiled, spread_minima
 from cnptools.inference.profiles.landscape import NONE, Landscape
+from cnptools.inference.profiles.neighbours import placed, profiled, spread_minima
 from cnptools.inference.starts import StartsLike
 from cnptools.inference.toys.fingerprints import (
     Fingerprints,

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from cnptools.engine.arrays import Floats
-from cnptools.inference.elements import Grid
+from cnptools.inference.grid import Grid
 from cnptools.inference.starts import Starts, StartsLike
 from cnptools.model.problem import Problem
 from cnptools.model.pulls import Pull

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError, warn
-from cnptools.inference.elements import kept_names
 from cnptools.inference.fitting import require_analysis
+from cnptools.inference.grid import kept_names
 from cnptools.inference.starts import StartsLike
 from cnptools.inference.toys.drawing import Recipe, doubt_of_penalties
 from cnptools.inference.toys.expectation import drawn_elements

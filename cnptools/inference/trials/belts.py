@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cnptools.engine.arrays import Floats
-from cnptools.inference.elements import grid_attrs
+from cnptools.inference.grid import grid_attrs
 from cnptools.inference.profiles.intervals import Interval
 from cnptools.inference.profiles.regions import (
     borders,

@@ -12,7 +12,7 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.inference.covariance import PARAMETER
 from cnptools.inference.display import rounded
-from cnptools.inference.elements import elements_of, kept_names, listed
+from cnptools.inference.grid import kept_names, listed
 from cnptools.inference.minimiser import TIE
 from cnptools.inference.profiles.landscape import (
     Landscape,
@@ -28,6 +28,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import quantile_error, share, upper_quantile
 from cnptools.model.analysis import Analysis
+from cnptools.model.elements import elements_of
 from cnptools.stats.builtin import resolve
 from cnptools.stats.statistic import Statistic
 from cnptools.tables import Summary

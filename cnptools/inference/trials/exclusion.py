@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from cnptools.errors import InvalidValueError
-from cnptools.inference.elements import grid_attrs
+from cnptools.inference.grid import grid_attrs
 from cnptools.inference.profiles.intervals import Interval
 from cnptools.inference.profiles.regions import (
     borders,

@@ -10,7 +10,7 @@ from scipy.special import bdtr, bdtrc
 
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.inference.elements import Grid
+from cnptools.inference.grid import Grid
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
 from cnptools.inference.profiles.refinement import starts_for_toys
 from cnptools.inference.profiles.regions import borders

@@ -10,10 +10,10 @@ from scipy.special import log_ndtr, ndtr
 
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
-from cnptools.inference.elements import Grid, element_of, given_values
+from cnptools.inference.grid import Grid
 from cnptools.inference.minimiser import Minima
-from cnptools.inference.profiles.grids import profiled
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
+from cnptools.inference.profiles.neighbours import profiled
 from cnptools.inference.profiles.scans import warn_of_failures
 from cnptools.inference.profiles.walking import Walk
 from cnptools.inference.reports import Notes
@@ -26,6 +26,7 @@ from cnptools.inference.trials.exclusion import BAND, BANDS, Limits
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import share, tail_counts, upper_quantile
 from cnptools.model.analysis import Analysis
+from cnptools.model.elements import element_of, given_values
 from cnptools.model.layout import Layout
 from cnptools.spectra.labels import listing, require_choice
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from cnptools.inference.elements import grid_dims
+from cnptools.inference.grid import grid_dims
 from cnptools.inference.profiles.regions import lines_of
 from cnptools.inference.reports import LEVELS, Report, level_key, percent
 from cnptools.tables import Table

@@ -9,7 +9,7 @@ from scipy.special import chdtri
 
 from cnptools.engine.batch import SAME_MINIMUM
 from cnptools.errors import InvalidValueError
-from cnptools.inference.elements import Grid
+from cnptools.inference.grid import Grid
 from cnptools.inference.minimiser import TIE
 from cnptools.inference.profiles.landscape import Landscape, require_differences
 from cnptools.inference.profiles.refinement import starts_for_toys

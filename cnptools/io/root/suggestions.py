@@ -40,7 +40,7 @@ def _reading(path: str, families: Sequence[Family]) -> str:
     defaults = [default_name(number) for number in range(len(first.axes))]
     for axis, default in zip(first.axes, defaults, strict=True):
         # The unit, in brackets, is no part of the name.
-        name = _identifier(re.split(r"[\[(]", axis.title)[0]).lower() or default
+        name = _identifier(re.split(r"[\[(]", axis.title)[0].lower()) or default
         taken[distinct(name, taken)] = None
     if (axes := list(taken)[len(first.labels) :]) != defaults:
         options["axes"] = axes[0] if len(axes) == 1 else axes
@@ -50,11 +50,12 @@ def _reading(path: str, families: Sequence[Family]) -> str:
     for each in families:
         words = re.sub(r"\{\w+\}", "", each.pattern) if each.labels else each.pattern
         name = _identifier(words) or "counts"
-        # These endings are those of what comes with another variable or dimension.
-        name = distinct(re.sub(r"_(variance|low|high)$", r"\1", name), taken)
+        name = distinct(name, taken)
         variables[name] = taken[name] = each.pattern
     return call("read_root", path, variables, **options)
 
 
 def _identifier(text: str) -> str:
-    return re.sub(r"^[\d_]+", "", "_".join(re.findall(r"[^\W_]+", text)))
+    name = re.sub(r"^[\d_]+", "", "_".join(re.findall(r"[^\W_]+", text)))
+    # These endings are those of what comes with another variable or dimension.
+    return re.sub(r"_(variance|low|high)$", r"\1", name)

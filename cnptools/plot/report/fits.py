@@ -11,8 +11,8 @@ from cnptools.inference.display import parameter_table
 from cnptools.inference.result import FitResult
 from cnptools.plot.panels import count_panels
 from cnptools.plot.report.markup import (
+    bullets,
     details,
-    listed,
     paragraph,
     plotted,
     preformatted,
@@ -38,7 +38,7 @@ def fit_sections(result: FitResult, warnings: Sequence[str]) -> Iterator[Section
     verdict = shown.lines[0] + ". See the warnings." * (kind == "doubtful")
     yield "Verdict", [paragraph(verdict, kind), summary(Summary(shown.lines[1:], fits))]
     unique = dict.fromkeys(doubts)
-    yield "Warnings", [listed(unique, "warnings") if doubts else paragraph("None.")]
+    yield "Warnings", [bullets(unique, "warnings") if doubts else paragraph("None.")]
     tables = [summary(Summary([], [parameters]))]
     if (every := parameter_table(result._parts, _MOST_LISTED)) != parameters:
         tables.append(details("Every value", summary(Summary([], [every]))))
@@ -111,7 +111,7 @@ def _spectra(result: FitResult) -> Iterator[str]:
     names = list(map(str, result.prediction))
     for name in names[:_MOST_VARIABLES]:
         if 0 < (panels := count_panels(result, name)) <= MOST_PANELS:
-            caption = f"{name}: the data and the best fit, with its error band."
+            caption = f"{name}: the data and the best fit."
             yield plotted(caption, plot.spectra, result, name)
         if panels > 1:
             yield plotted(f"{name}: the residuals.", plot.residuals, result, name)

@@ -32,7 +32,7 @@ def paragraph(text: str, kind: str = "") -> str:
     )
 
 
-def listed(texts: Iterable[str], kind: str) -> str:
+def bullets(texts: Iterable[str], kind: str) -> str:
     items = "".join(f"<li>{as_html(text)}</li>" for text in texts)
     return f'<ul class="{kind}">{items}</ul>'
 
@@ -73,4 +73,4 @@ def plotted(
         except CnpError as error:
             return paragraph(f"Not drawn: {caption} {error}", "remark")
     doubts = dict.fromkeys(str(each.message) for each in caught)
-    return picture(figure, caption) + (listed(doubts, "warnings") if doubts else "")
+    return picture(figure, caption) + (bullets(doubts, "warnings") if doubts else "")

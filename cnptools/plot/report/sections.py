@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from cnptools import plot
 from cnptools.errors import InvalidTypeError
 from cnptools.inference.effects.systematics import Systematics
-from cnptools.inference.elements import grid_dims
+from cnptools.inference.grid import grid_dims
 from cnptools.inference.profiles.scans import is_scan
 from cnptools.inference.reports import Report
 from cnptools.inference.result import FitResult
@@ -22,7 +22,7 @@ from cnptools.inference.trials.goodness import GoodnessOfFit
 from cnptools.inference.trials.hypotheses import HypothesisTest
 from cnptools.plot.canvas import figure_of
 from cnptools.plot.report.fits import Section, fit_sections
-from cnptools.plot.report.markup import listed, picture, plotted, summary
+from cnptools.plot.report.markup import bullets, picture, plotted, summary
 
 _MOST_HISTOGRAMS = 12
 
@@ -44,7 +44,7 @@ def sections_of(content: Any, warnings: Sequence[str]) -> Iterator[Section]:
     shown = (content if isinstance(content, Report) else summarise(content))._summary()
     yield "", [summary(shown)]
     if others := [text for text in warnings if text not in shown.lines]:
-        yield "Warnings", [listed(others, "warnings")]
+        yield "Warnings", [bullets(others, "warnings")]
     yield "", list(_plots(content))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.engine.batch import SAME_MINIMUM
-from cnptools.inference.elements import Grid
+from cnptools.inference.grid import Grid
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.profiles.landscape import NONE, Landscape
 
