@@ -50,6 +50,7 @@ def commands(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") or commands(page)]
 )
+@pytest.mark.slow
 def test_the_manual_runs_without_a_warning(page, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     monkeypatch.setattr(sys, "argv", sys.argv.copy())

@@ -28,8 +28,8 @@ from cnptools.inference.result import FitResult
 from cnptools.io.root.record import PROVENANCE_KEY, RESULT_KEY, folders_with
 from cnptools.io.root.stored import list_keys, read_text
 from cnptools.io.root.writing import Beside, write_objects
+from cnptools.phrases import listing
 from cnptools.provenance import Provenance, checked_provenance
-from cnptools.spectra.labels import listing
 from cnptools.stats.constraint import Constraint
 from cnptools.stats.covariances.covariance import Covariance
 

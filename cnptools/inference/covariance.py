@@ -12,8 +12,9 @@ from cnptools.engine.uncertainty import Uncertainty
 from cnptools.errors import InvalidValueError
 from cnptools.limits import DENSE_ROWS
 from cnptools.model.slices import Placement
+from cnptools.phrases import listing
 from cnptools.spectra.axes import paired_name
-from cnptools.spectra.labels import element_name, listing
+from cnptools.spectra.labels import element_name
 
 PARAMETER = "parameter"
 

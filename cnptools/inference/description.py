@@ -7,8 +7,8 @@ import numpy as np
 from cnptools.engine.arrays import Floats, Mask
 from cnptools.model.problem import Problem
 from cnptools.model.pulls import Pull
+from cnptools.phrases import counted, listing, span
 from cnptools.spectra.grids import FLOW_LEFT_OUT, REBIN_LEFT_OUT
-from cnptools.spectra.labels import counted, listing, span
 from cnptools.stats.builtin import GIVEN_VARIANCE
 from cnptools.stats.channels import Channel
 from cnptools.stats.covariances.description import describe_covariances

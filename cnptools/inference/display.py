@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from cnptools.phrases import span
 from cnptools.spectra.axes import content_names
-from cnptools.spectra.labels import element_name, span
+from cnptools.spectra.labels import element_name
 from cnptools.tables import Row, Summary, Table
 
 if TYPE_CHECKING:
@@ -76,6 +77,11 @@ def _parameter_rows(parts: "ResultParts", name: str, most: int) -> Iterator[Row]
         "fixed": (errors == 0).sum(),
         "left out": np.isnan(values).sum(),
     }
+    shown = ~np.isnan(values)
+    if np.any(parts.valid) and not np.all(parts.valid):
+        valid = parts.valid.broadcast_like(array).transpose(*array.dims).values.ravel()
+        counts["not valid, and not in this range"] = (shown & ~valid).sum()
+        shown &= valid
     notes = [
         f"{values.size} values",
         *(f"{n} {word}" for word, n in counts.items() if n),
@@ -83,7 +89,7 @@ def _parameter_rows(parts: "ResultParts", name: str, most: int) -> Iterator[Row]
     label = f"{name}[{', '.join(map(str, array.dims))}]"
     yield (
         label,
-        span(values[~np.isnan(values)], ".4g"),
+        span(values[shown], ".4g"),
         span(errors[errors > 0], ".4g"),
         ", ".join(notes),
     )

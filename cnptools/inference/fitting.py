@@ -20,8 +20,9 @@ from cnptools.inference.starts import Starts, StartsLike, overlaid
 from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
 from cnptools.model.slices import Placement
+from cnptools.phrases import listing
 from cnptools.spectra.axes import variance_name
-from cnptools.spectra.labels import gathered, listing, refuse
+from cnptools.spectra.labels import gathered, refuse
 from cnptools.spectra.origins import origins_of
 
 

@@ -12,7 +12,7 @@ from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.elements import element_of, elements_of, numbers_for
 from cnptools.model.layout import Layout
 from cnptools.model.problem import Problem
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 # The attribute in which a Dataset lists the dimensions that are scanned parameters.
 GRID = "grid"

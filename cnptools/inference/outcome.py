@@ -17,7 +17,7 @@ from cnptools.engine.uncertainty import Flaw, Uncertainty
 from cnptools.inference.roles import Roles, assign_roles
 from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 from cnptools.stats.covariances.checks import MatrixFlaw
 
 NO_BINS = "There are no bins to fit: all are NaN, or empty and skipped."
@@ -136,8 +136,12 @@ class Outcome:
 
     @property
     def best(self) -> Floats:
-        """The variables at the best fit, with NaN for the absent ones."""
-        return np.where(self.roles.absent, np.nan, self.x)
+        """The variables at the best fit, with NaN for those that were left out."""
+        best = np.where(self.roles.absent, np.nan, self.x)
+        for lane, fault in self.faults.items():
+            if fault.verdict == Verdict.BAD_DATA:
+                best[(self.roles.fitted | self.roles.unused)[:, lane], lane] = np.nan
+        return best
 
     @property
     def errors(self) -> Floats:
@@ -265,6 +269,8 @@ class _Judge:
             text = _FLAWS[flaw].format(names=self.problem.names_of(culprits))
             if lane in self.solution.kinked:
                 text += " A kink may be what holds them: interpolate smoothly."
+        if self._has_no_counts[lane]:
+            text = f"Every bin is empty. {text}"
         return Fault(verdict, text, culprits | unused)
 
     def success(self, lane: int, at_bound: Mask) -> str:
@@ -310,6 +316,13 @@ class _Judge:
             "On a kink": kinked & fitted,
             "Asymmetric pulls": asymmetric[free, None] & fitted,
         }
+
+    @cached_property
+    def _has_no_counts(self) -> Mask:
+        records = (each.record for each in self.problem.comparisons)
+        counts = (self.values[r.observed] * self.values[r.used] for r in records)
+        totals = sum(abs(each).sum(axis=0) for each in counts)
+        return np.broadcast_to(totals == 0, self.values.lanes)
 
     @cached_property
     def _covariance_flaws(self) -> Mapping[int, MatrixFlaw]:

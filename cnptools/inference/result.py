@@ -11,8 +11,9 @@ from cnptools.errors import UnknownNameError
 from cnptools.inference.covariance import ParameterCovariance
 from cnptools.inference.diagnosing import Deferred
 from cnptools.inference.display import fit_summary
+from cnptools.phrases import listing
 from cnptools.spectra.axes import content_names, variance_name
-from cnptools.spectra.labels import gathered, listing
+from cnptools.spectra.labels import gathered
 from cnptools.tables import Displayed, Summary
 
 if TYPE_CHECKING:

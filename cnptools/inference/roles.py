@@ -13,7 +13,7 @@ from cnptools.engine.steps import Box
 from cnptools.engine.terms import Data
 from cnptools.errors import InvalidValueError
 from cnptools.model.problem import Problem
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 
 @dataclass(frozen=True)

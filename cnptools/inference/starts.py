@@ -11,7 +11,7 @@ from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.inference.grid import Grid
 from cnptools.model.elements import given_values
 from cnptools.model.problem import Problem
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 StartsLike = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 

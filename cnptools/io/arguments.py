@@ -40,3 +40,9 @@ def check_variables(
         raise InvalidTypeError(
             f"variables must map names to {keys}, not {variables!r}."
         )
+
+
+def wants_mask(missing: object) -> bool:
+    if missing not in ("error", "mask"):
+        raise InvalidValueError(f'missing must be "error" or "mask", not {missing!r}.')
+    return missing == "mask"

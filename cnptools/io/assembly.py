@@ -13,6 +13,7 @@ from cnptools.errors import CnpError, InvalidValueError, UnknownNameError
 from cnptools.io.dimensions import Dimensions, Use
 from cnptools.io.patterns import Labels, fill
 from cnptools.limits import check_shape
+from cnptools.phrases import listing
 from cnptools.spectra.axes import Floats, paired_name
 from cnptools.spectra.grids import (
     FLOW_LABELS,
@@ -24,7 +25,6 @@ from cnptools.spectra.grids import (
     default_name,
     is_ratio,
 )
-from cnptools.spectra.labels import listing
 
 Combination = tuple[str, ...]
 
@@ -86,12 +86,6 @@ class Stack:
 
     def uses(self, number: int) -> list[Use]:
         return [Use(p.grid.axes[number], p.source) for p in self.pieces.values()]
-
-
-def wants_mask(missing: object) -> bool:
-    if missing not in ("error", "mask"):
-        raise InvalidValueError(f'missing must be "error" or "mask", not {missing!r}.')
-    return missing == "mask"
 
 
 def assemble(stacks: Mapping[str, Stack], *, mask: bool) -> xr.Dataset:

@@ -70,7 +70,7 @@ class RootBackend(BackendEntrypoint):
     ) -> dict[str, xr.Dataset]:
         """A Dataset for each directory, so that no name holds a slash."""
         from cnptools.io.root.groups import read_groups
-        from cnptools.io.root.reading import Request
+        from cnptools.io.root.request import Request
 
         _check_only_decoders(decoding)
         request = Request.of(filename_or_obj, group, axes, flow, missing)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cnptools.errors import InvalidValueError
 from cnptools.io.patterns import natural_order
+from cnptools.phrases import listing
 from cnptools.spectra.axes import (
     bin_centres,
     bound_names,
@@ -18,7 +19,6 @@ from cnptools.spectra.axes import (
     within,
 )
 from cnptools.spectra.grids import FLOW_LABELS, Axis
-from cnptools.spectra.labels import listing
 
 _OWN_NAMES = (
     "If they are different quantities, read them separately, or name them apart. For "

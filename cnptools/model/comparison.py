@@ -12,12 +12,8 @@ from cnptools.engine.graph import Node
 from cnptools.engine.tracer import Traced, kept_apart
 from cnptools.errors import InvalidValueError
 from cnptools.model.slices import Slices
-from cnptools.spectra.labels import (
-    blank,
-    labelled_like,
-    listing,
-    spread_over,
-)
+from cnptools.phrases import listing
+from cnptools.spectra.labels import blank, labelled_like, spread_over
 from cnptools.stats.channels import Channel
 from cnptools.stats.records import ChannelRecord
 

@@ -8,7 +8,8 @@ import numpy as np
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.model.layout import Layout
-from cnptools.spectra.labels import element_name, listing
+from cnptools.phrases import listing
+from cnptools.spectra.labels import element_name
 
 
 def elements_of(layout: Layout, name: Any, what: str) -> Indices:

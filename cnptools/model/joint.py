@@ -20,8 +20,9 @@ from cnptools.model.members import (
 from cnptools.model.model import Model
 from cnptools.model.observed import KeywordFunction
 from cnptools.model.sharing import shared
+from cnptools.phrases import listing
 from cnptools.spectra.axes import content_names, variance_name
-from cnptools.spectra.labels import as_floats, blank, labels_of, listing, reordered
+from cnptools.spectra.labels import as_floats, blank, labels_of, reordered
 
 _Variables = dict[str, tuple[str, xr.DataArray]]
 

@@ -10,13 +10,8 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, Mask
 from cnptools.errors import InvalidTypeError, UnknownNameError
 from cnptools.model.parameter import Parameter
-from cnptools.spectra.labels import (
-    as_floats,
-    element_name,
-    listing,
-    refuse,
-    spread_over,
-)
+from cnptools.phrases import listing
+from cnptools.spectra.labels import as_floats, element_name, refuse, spread_over
 
 
 class Layout:

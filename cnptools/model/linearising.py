@@ -16,7 +16,7 @@ from cnptools.model.observed import Observed
 from cnptools.model.pulls import Pull
 from cnptools.model.tracing import Trace
 from cnptools.options import checked_flag
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 from cnptools.stats.covariances.sources import (
     Shifts,
     by_variable,

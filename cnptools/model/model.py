@@ -14,9 +14,10 @@ from cnptools.model.layout import Layout
 from cnptools.model.linearising import linearised
 from cnptools.model.observed import OBSERVED, Observed, asks_for_data
 from cnptools.model.parameter import Parameter
+from cnptools.phrases import listing
 from cnptools.spectra.axes import variance_name
 from cnptools.spectra.joins import strict_joins
-from cnptools.spectra.labels import as_floats, gathered, labels_of, listing
+from cnptools.spectra.labels import as_floats, gathered, labels_of
 from cnptools.stats.channels import DEFAULT_NAME
 from cnptools.stats.covariances.sources import Shifts
 

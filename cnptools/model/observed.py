@@ -11,7 +11,8 @@ from cnptools.engine import linear
 from cnptools.engine.graph import Datum
 from cnptools.engine.tracer import viewed
 from cnptools.errors import InvalidTypeError
-from cnptools.spectra.labels import as_floats, listing, with_data
+from cnptools.phrases import listing
+from cnptools.spectra.labels import as_floats, with_data
 from cnptools.stats.channels import named_data
 
 OBSERVED = "observed"

@@ -250,7 +250,8 @@ def _templates(over: Any) -> list[xr.DataArray]:
         return list(over)
     raise InvalidTypeError(
         f"`over` takes an array or a coordinate, such as ds.detector, or a list of "
-        f"these, but it is a {type(over).__name__}."
+        f"these, but this {type(over).__name__} is neither. To name a new dimension, give "
+        "xr.DataArray(labels, {'name': labels})."
     )
 
 

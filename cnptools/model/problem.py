@@ -23,7 +23,8 @@ from cnptools.model.penalties import Penalties
 from cnptools.model.pulls import Pull
 from cnptools.model.slices import Slices
 from cnptools.model.tracing import Trace
-from cnptools.spectra.labels import gathered, listing, refuse
+from cnptools.phrases import listing
+from cnptools.spectra.labels import gathered, refuse
 from cnptools.stats.channels import Channel, named_predictions, require_components
 from cnptools.stats.covariances.checks import CheckedTerms, MatrixFlaw, record_terms
 

@@ -20,7 +20,7 @@ from cnptools.engine.sampling.streams import Stream
 from cnptools.engine.terms import Term
 from cnptools.engine.tracer import Traced, kept_apart, viewed
 from cnptools.model.whitening import root_of_pulls
-from cnptools.spectra.labels import span
+from cnptools.phrases import span
 from cnptools.stats.builtin import BUILTIN
 
 

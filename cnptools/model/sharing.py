@@ -13,8 +13,9 @@ from cnptools.engine.linear import diagonal
 from cnptools.errors import InvalidValueError
 from cnptools.model.parameter import Parameter
 from cnptools.model.pulls import PoissonPull, Pull
+from cnptools.phrases import listing
 from cnptools.spectra.axes import bin_bounds, bound_coords, is_binned, tile
-from cnptools.spectra.labels import blank, element_name, labels_of, listing, reordered
+from cnptools.spectra.labels import blank, element_name, labels_of, reordered
 
 _ROUNDING = 1e-12
 # In a precision matrix that is scaled by the widths, whose diagonal is at least one.

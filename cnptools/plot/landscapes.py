@@ -15,6 +15,7 @@ from cnptools.inference.profiles import scans
 from cnptools.inference.reports import checked_level, percent
 from cnptools.inference.trials.belts import FeldmanCousins
 from cnptools.inference.trials.exclusion import Limits
+from cnptools.phrases import counted, listing
 from cnptools.plot.binning import title_of
 from cnptools.plot.canvas import (
     COLOURS,
@@ -27,7 +28,6 @@ from cnptools.plot.canvas import (
     with_unknown,
 )
 from cnptools.spectra.axes import edges_around, is_logarithmic
-from cnptools.spectra.labels import counted, listing
 
 Levels = float | Sequence[float]
 Logs = tuple[bool | None, bool | None]

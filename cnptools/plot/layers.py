@@ -5,6 +5,7 @@ from typing import Any
 import mplhep
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.markers import CARETDOWN, CARETUP
 from matplotlib.patches import Patch
 
 from cnptools.plot.canvas import COLOURS, LINES, UNKNOWN, literal
@@ -22,8 +23,10 @@ _OF_FIT = {
     "lw": 0,
 }
 _OF_COVARIANCE = {"facecolor": "#ffd92f88", "lw": 0}
-_COMPARED = ("#bd1f01", "#832db6", "#e76300", "#1845fb")
+_COMPARED = ("#e6007e", "#008a45", "#1b2a8f", "#00a5a5")
 _OTHERS = "all others"
+# A ratio whose error is this many times the usual one does not set the limits.
+_UNTELLING = 20
 
 
 def draw_spectrum(
@@ -58,7 +61,7 @@ def draw_spectrum(
     if rows.is_counts or parts:
         reach += [layers.clip(min=0).sum(axis=0), layers.clip(max=0).sum(axis=0)]
     if logy:
-        _set_log_limits(ax, np.array([data, *lines]), layers, np.array(reach))
+        _set_log_limits(ax, data, np.array(lines), layers, np.array(reach))
     else:
         _set_limits(ax, np.array(reach))
     return entries
@@ -104,7 +107,7 @@ def _draw_bands(ax: Axes, rows: Rows, k: int, middle: Floats, unit: Floats) -> E
 def _draw_stack(
     ax: Axes, parts: dict[str, Floats], edges: Floats, colours: dict[str, str]
 ) -> Entries:
-    """The smallest lies next to the axis, and what is negative hangs below it."""
+    """What is negative hangs below the axis."""
     layers = [(t, c, np.nan_to_num(parts[t])) for t, c in colours.items() if t in parts]
     if rest := [each for title, each in parts.items() if title not in colours]:
         layers.append((_OTHERS, COLOURS[-1], np.nansum(rest, axis=0)))
@@ -132,16 +135,17 @@ def _set_limits(ax: Axes, values: Floats) -> None:
         ax.set_ylim(low - margin * (low != 0), high + margin)
 
 
-def _set_log_limits(ax: Axes, totals: Floats, parts: Floats, tops: Floats) -> None:
-    """Reach down to the peak of every component, but by no more than six decades."""
-    shown = totals[np.isfinite(totals) & (totals > 0)]
-    if not shown.size:
-        return
-    peaks = parts.max(axis=1)
-    high = tops[np.isfinite(tops)].max()
-    low = min(shown.min(), max(peaks[peaks > 0].min(initial=np.inf) / 3, 1e-6 * high))
-    ax.set_ylim(low / 2, 2 * high)
-    ax.set_yscale("log")
+def _set_log_limits(
+    ax: Axes, data: Floats, lines: Floats, parts: Floats, tops: Floats
+) -> None:
+    """Reach down to the lines and to each component's peak, but not far below all data."""
+    high = tops[np.isfinite(tops)].max(initial=0)
+    if high > 0:
+        lowest = data[data > 0].min(initial=high)
+        others = np.append(lines, parts.max(axis=1) / 3)
+        low = min(lowest, max(others[others > 0].min(initial=high), lowest / 300))
+        ax.set_ylim(low / 2, 2 * high)
+        ax.set_yscale("log")
 
 
 def leave_room(ax: Axes, share: float) -> None:
@@ -164,15 +168,25 @@ def draw_ratio(ax: Axes, rows: Rows, k: int) -> None:
     lines = [line[k] / unit for line in rows.compared.values()]
     for index, line in enumerate(lines):
         _draw_steps(ax, line, edges, **_style(index))
-    # All points are shown. A bar, band or line far beyond them would leave them no room.
-    typical = np.median(errors[errors > 0]) if (errors > 0).any() else 0
-    far = 2 * (typical + abs(ratio[np.isfinite(ratio)] - 1).max(initial=0))
+    # Bins with next to no prediction, and any bar, band or line that is far beyond the
+    # other points, would leave those no room.
+    sizes = errors.max(axis=0)
+    typical = np.quantile(sizes[sizes > 0], 0.25) if (sizes > 0).any() else 0
+    telling = np.where(sizes > _UNTELLING * typical, np.nan, ratio)
+    far = 2 * (typical + abs(telling[np.isfinite(telling)] - 1).max(initial=0))
     others = np.array(
         [ratio - errors[0], ratio + errors[1], 1 - band, 1 + band, *lines]
     )
     _set_limits(
-        ax, np.vstack([ratio, np.ones(unit.size), others.clip(1 - far, 1 + far)])
+        ax, np.vstack([telling, np.ones(unit.size), others.clip(1 - far, 1 + far)])
     )
+    low, high = ax.get_ylim()
+    for end, beyond, arrow in (
+        (low, ratio < low, CARETDOWN),
+        (high, ratio > high, CARETUP),
+    ):
+        x = rows.binning.centres[beyond]
+        ax.plot(x, np.full(x.size, end), "k", ls="", marker=arrow, ms=5, scaley=False)
     ax.locator_params(axis="y", nbins=3)
     ax.set_ylabel("Data / fit", loc="center")
 

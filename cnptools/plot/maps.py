@@ -66,5 +66,5 @@ def draw_maps(result: FitResult, variables: list[Rows], canvas: Canvas) -> Figur
         across.apply(ax, "y", _MOST_NAMED)
         ax.set_title(literal(rows.name), loc="left")
     first.figure.colorbar(mesh, ax=cells, label=RESIDUAL, extend="both", aspect=30)
-    mark_failure(first, result)
+    mark_failure(first, result.valid)
     return figure_of(first)

@@ -46,7 +46,7 @@ def pulls(
     ax = axes_for(ax, (6.4, _height(largest.size)))
     _draw_pulls(ax, shown, count)
     if isinstance(result, FitResult):
-        mark_failure(ax, result)
+        mark_failure(ax, result.valid)
     return ax
 
 

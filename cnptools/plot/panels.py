@@ -12,9 +12,10 @@ from scipy.special import gammaincinv, ndtr
 
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError, warn
 from cnptools.inference.result import FitResult
+from cnptools.phrases import listing
 from cnptools.plot.binning import Binning, names_along
 from cnptools.spectra.axes import Floats, is_binned
-from cnptools.spectra.labels import as_floats, listing, spread_over
+from cnptools.spectra.labels import as_floats, spread_over
 from cnptools.stats.channels import DEFAULT_NAME
 
 Selection = Mapping[str, Any] | None
@@ -36,6 +37,8 @@ class Rows:
     titles: list[str]
     across: Hashable | None
     is_counts: bool
+    # The rows that have a bin of a fit that is not valid.
+    failed: list[bool]
     data: Floats
     errors: Floats
     expected: Floats
@@ -168,7 +171,9 @@ class _Cutter:
             binned = [d for d in data.dims if is_binned(data, d) and data.sizes[d] > 1]
             unnamed = [d for d in data.dims if data[d].dtype.kind in "iuf"]
             longest = sorted(data.dims, key=data.sizes.__getitem__)
-            along = (binned or [d for d in unnamed if data.sizes[d] > 1] or longest)[-1]
+            along = (
+                binned[:1] or [d for d in unnamed if data.sizes[d] > 1] or longest
+            )[-1]
         self._others = [dim for dim in data.dims if dim != along]
         self._data = data.transpose(*self._others, along)
         self._binning = Binning.of(data, along, log=logx)
@@ -228,6 +233,7 @@ class _Cutter:
                     )
                 compared[str(title)] = self._cut(line, what)[0]
         titles = titles_along(self._data, self._others)
+        failures = xr.DataArray(1.0 - result.valid)
         return Rows(
             name=name,
             observed=self._data,
@@ -237,6 +243,7 @@ class _Cutter:
             if len(self._others) == 1 and self.kept.all()
             else None,
             is_counts=is_counts,
+            failed=(self._cut(self._unpadded(failures))[0] > 0).any(axis=1).tolist(),
             data=data,
             errors=poisson_errors(data) if is_counts else np.stack([own, own]),
             expected=self._cut(result.prediction[name])[0],
@@ -259,12 +266,28 @@ class _Cutter:
         )
 
 
-def mark_failure(ax: Axes, result: FitResult) -> None:
+def mark_failure(ax: Axes, valid: Any) -> None:
     """A figure travels without its result, so it must say so itself."""
-    valid = np.ravel(result.valid)
-    if not valid.all():
+    if not (valid := np.ravel(valid)).all():
         several = f"{(~valid).sum()} OF {valid.size} FITS NOT VALID"
         text = several if valid.size > 1 else "FIT NOT VALID"
         ax.set_title(
             text, loc="right", color="#bd1f01", weight="bold", fontsize="small"
         )
+
+
+def suitable_scales(result: FitResult, variable: str) -> dict[str, bool]:
+    """Which axes must be logarithmic for all bins to be seen."""
+    (rows,) = rows_of(result, variable, None, None, logx=False)
+    binning, widths = rows.binning, rows.binning.widths
+    densities = (rows.data / widths if binning.has_widths else rows.data).ravel()
+    filled = densities[densities > 0]
+    is_positive = binning.has_widths and binning.edges[0] >= 0
+    return {
+        "logx": bool(
+            is_positive and widths[-1] > 10 * widths[0] and widths[-1] >= widths.max()
+        ),
+        "logy": bool(
+            rows.is_counts and filled.size and filled.max() > 300 * filled.min()
+        ),
+    }

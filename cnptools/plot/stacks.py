@@ -1,6 +1,6 @@
 """Data against the prediction, with its components stacked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import ceil
 from typing import Any
 
@@ -8,8 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cnptools.errors import InvalidValueError
+from cnptools.errors import InvalidValueError, UnknownNameError
+from cnptools.inference.grid import listed
 from cnptools.inference.result import FitResult
+from cnptools.phrases import listing
 from cnptools.plot.binning import title_of
 from cnptools.plot.canvas import (
     COLOURS,
@@ -50,23 +52,27 @@ def spectra(
     density: bool | None = None,
     logx: bool = False,
     logy: bool = False,
+    stack: Sequence[str] | None = None,
     compare: Mapping[str, Any] | None = None,
 ) -> Figure:
     """The data and the best fit, with a panel for each detector or other label.
 
     Counts have Poisson error bars. The hatched band is the error of the fitted prediction,
-    and the yellow one is any covariance. For more than 24 panels, the map of `residuals` is drawn instead.
+    and the yellow one is any covariance. For more than 24 panels, the map of `residuals` is
+    drawn instead.
 
     Args:
         result: A fit.
         variable: The one to draw, by default all.
         ax: An Axes, whose place the panels share, or an empty Figure.
         select: The labels to draw, by dimension: one, a list, or a slice.
-        along: The dimension on the horizontal axis, by default the last binned one.
+        along: The dimension on the horizontal axis, by default the first binned one.
         panel: What is drawn below each spectrum: "ratio", "residual" or None.
         density: Divide by the bin widths. By default counts are, if the widths differ.
         logx: A logarithmic horizontal axis.
         logy: A logarithmic vertical axis.
+        stack: The components to show, from the top down. Any others are drawn as one. By
+            default they are in their own order, or with `logy` in that of their sizes.
         compare: Other predictions to draw as lines, by their titles.
     """
     required(result, FitResult, "spectra", "fit")
@@ -81,7 +87,7 @@ def spectra(
     height = ceil(count / columns)
     size = (3.3 * columns + 0.4, (2.9 if panel else 2.4) * height + 0.7)
     first = axes_for(ax, size if count > 1 else (6.4, 5.2))
-    colours, entries = _colours(variables), Entries()
+    colours, entries = _colours(variables, stack, logy), Entries()
     is_named = len(variables) > 1 or (count == 1 and variables[0].name != DEFAULT_NAME)
     cells = divided(first, height, columns, count)
     for place, (main, (rows, k)) in enumerate(zip(cells, panels, strict=True)):
@@ -98,6 +104,7 @@ def spectra(
         main.set_xlabel("" if panel else main.get_xlabel())
         names = [rows.name] * is_named + [rows.titles[k]]
         main.set_title(literal(", ".join(filter(None, names))), loc="left")
+        mark_failure(main, not rows.failed[k])
         if place % columns == 0 or k == 0:
             main.set_ylabel(literal(ylabel))
         elif panel:
@@ -109,7 +116,6 @@ def spectra(
     else:
         across = min(len(entries), 2 * columns)
         add_legend(figure, titled, ncols=across, loc="outside upper center")
-    mark_failure(first, result)
     return figure
 
 
@@ -131,13 +137,26 @@ def _scale(rows: Rows, density: bool | None) -> tuple[Floats, str]:
     return np.ones(binning.widths.size), title
 
 
-def _colours(variables: list[Rows]) -> dict[str, str]:
-    """A colour for each of the largest components, the largest first."""
+def _colours(
+    variables: list[Rows], stack: Sequence[str] | None, logy: bool
+) -> dict[str, str]:
+    """The components to show, from the top down. Their colours follow their own order."""
     sizes: dict[str, float] = {}
     for rows in variables:
         for title, size in rows.component_sizes.items():
             sizes[title] = sizes.get(title, 0.0) + size
-    titles = sorted(sizes, key=sizes.__getitem__, reverse=True)
-    if len(titles) > len(COLOURS):
-        titles = titles[: len(COLOURS) - 1]
-    return dict(zip(titles, COLOURS, strict=False))
+    largest = sorted(sizes, key=sizes.__getitem__, reverse=True)
+    # The last colour is for all others, if there are any.
+    room = len(COLOURS) - (len(sizes) > len(COLOURS))
+    shown = largest[:room] if stack is None else list(map(str, listed(stack)))
+    if len(shown) > room or not sizes.keys() >= set(shown):
+        raise UnknownNameError(
+            f"`stack` has {listing(shown, repr)}. It takes up to {room} of the components, "
+            f"which are {listing(list(sizes), repr, most=30)}."
+        )
+    coloured = [title for title in sizes if title in shown or len(sizes) < len(COLOURS)]
+    colours = dict(zip(coloured, COLOURS, strict=False))
+    return {
+        title: colours[title]
+        for title in (coloured if stack is None and not logy else shown)
+    }

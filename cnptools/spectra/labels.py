@@ -1,6 +1,6 @@
 """Arrays meet by label: in any order, but never by dropping labels that differ."""
 
-from collections.abc import Callable, Collection, Container, Hashable, Mapping, Sequence
+from collections.abc import Collection, Container, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,32 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
+from cnptools.phrases import capital, listing
 from cnptools.spectra.axes import Floats, Indices, bin_bounds, is_binned, same_bins
 
 # Float labels without edges are the same if they differ by this share of their spacing.
 _LABEL_ROUNDING = 1e-9
-
-
-def listing(
-    items: Sequence[Any], name: Callable[[Any], str] = str, *, most: int = 8
-) -> str:
-    """Some items for a message, cut short if they are many."""
-    rest = len(items) - most
-    shown = ", ".join(name(item) for item in items[:most])
-    return f"{shown} and {rest} more" if rest > 0 else shown or "none"
-
-
-def counted(count: int, noun: str) -> str:
-    """A number with its noun, for a message."""
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-def span(values: Floats | Indices, form: str = "g") -> str:
-    """The range of some numbers for a message, or the one number that they all are."""
-    if not values.size:
-        return ""
-    low, high = format(values.min(), form), format(values.max(), form)
-    return low if low == high else f"{low} to {high}"
 
 
 def labels_of(array: xr.DataArray, dim: Hashable) -> "pd.Index[Any] | None":
@@ -206,11 +185,6 @@ def require_same_edges(
             bounds = bin_bounds(first, dim), bin_bounds(second, dim)
             if not np.array_equal(*bounds):
                 _matching_order(first, second, dim, names)
-
-
-def capital(text: str) -> str:
-    """Begin a sentence with some text, whose other letters stay as they are."""
-    return text[:1].upper() + text[1:]
 
 
 def _matching_order(

@@ -10,9 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
+from cnptools.phrases import listing
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.grids import KIND, is_ratio
-from cnptools.spectra.labels import as_floats, listing, refuse, reordered, spread_over
+from cnptools.spectra.labels import as_floats, refuse, reordered, spread_over
 from cnptools.stats.builtin import GIVEN_VARIANCE, NONE, resolve
 from cnptools.stats.statistic import Statistic
 

@@ -10,14 +10,9 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.cholesky import Factors
 from cnptools.errors import InvalidValueError, UnknownNameError
+from cnptools.phrases import listing
 from cnptools.spectra.axes import content_names
-from cnptools.spectra.labels import (
-    as_floats,
-    listing,
-    positions_in,
-    selected,
-    spread_over,
-)
+from cnptools.spectra.labels import as_floats, positions_in, selected, spread_over
 from cnptools.stats.channels import (
     Channel,
     Dims,

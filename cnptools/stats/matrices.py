@@ -14,8 +14,9 @@ from scipy.linalg import lapack
 
 from cnptools.engine.arrays import EPSILON, Floats, Indices, Mask
 from cnptools.errors import InvalidValueError
+from cnptools.phrases import listing
 from cnptools.spectra.axes import bound_names, paired_name
-from cnptools.spectra.labels import blank, labels_of, listing, spread_over
+from cnptools.spectra.labels import blank, labels_of, spread_over
 
 # In units of correlation. It lets pass a matrix that was stored in single precision.
 CORRELATION_ROUNDING = 1e-6

@@ -110,3 +110,15 @@ def test_labels_stay_text():
     for text in (capture.get(), repr(result)):
         assert "mu[[red]b[/]]" in text
         assert "\x1b" not in text
+
+
+def test_single_elements_can_be_fixed_and_drawn_by_name():
+    data = xr.DataArray([100.0, 400.0], {"site": ["near", "far"]})
+    analysis = cnp.Analysis(cnp.Model(lambda mu: mu, mu=cnp.Parameter(data)), data)
+    result = cnp.fit(analysis, fix={"mu[site=far]": 390})
+    np.testing.assert_allclose(
+        [result.values.mu, result.errors.mu], [[100, 390], [10, 0]]
+    )
+    assert cnp.asimov(analysis, truth={"mu[near]": 7}).values.tolist() == [7, 400]
+    with pytest.raises(cnp.CnpError, match="but 'mu' has"):
+        cnp.fit(analysis, fix={"mu[site=middle]": 1})

@@ -74,3 +74,14 @@ def test_fits_that_are_not_separate_are_refused():
     )
     with pytest.raises(cnp.CnpError, match="correlated along detector"):
         cnp.Analysis(tied, counts, dim=())
+
+
+def test_failed_fits_stay_out_of_the_values_and_their_range():
+    rows = [[np.nan, np.nan], [0, 0], *([9 + k, 9 + k] for k in range(6))]
+    model = cnp.Model(lambda a: np.exp(a), a=cnp.Parameter(1.0))
+    data = xr.DataArray(rows, dims=("crystal", "bin"))
+    with pytest.warns(cnp.FitWarning, match="2 of 8 fits"):
+        result = cnp.fit(cnp.Analysis(model, data, "poisson", dim="bin"))
+    assert np.isnan(result.values.a[0])
+    assert f"{np.log(9):.4g} to {np.log(14):.4g}" in repr(result)
+    assert "1 left out, 1 not valid" in repr(result)

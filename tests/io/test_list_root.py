@@ -33,6 +33,7 @@ def read(call):
         ("run1/h_AD1 run1/h_AD2 run2/h_AD1", ["{run}/h_{detector}"]),
         ("h_near h_far", ["h_{label}"]),
         ("pull0 pull1 nominal", ["pull{label}"]),
+        ("raw/X1 raw/X2 raw/X3 raw/spare", ["raw/{label}"]),
         ("data signal", []),
         ("p_{T}_1 p_{T}_2", []),
     ],
@@ -44,6 +45,17 @@ def test_patterns_read_every_object_once(tmp_path, keys, patterns):
     bins = sum(int(each.count()) for ds in datasets for each in ds.values())
     assert bins == 2 * len(keys.split())
     assert all("e_reco" in ds.dims for ds in datasets)
+
+
+def test_templates_that_are_named_as_for_combine(tmp_path):
+    sides = [f"tt_bar_jes_{k}{side}" for k in range(50) for side in ("Up", "Down")]
+    found = listed(
+        tmp_path, [f"sr/{each}" for each in ("data_obs", "tt_bar", "w", *sides)]
+    )
+    (ds,) = map(read, found.calls)
+    assert ds.up.sizes == {"process": 2, "source": 50, "e_reco": 2}
+    assert (ds.process.values.tolist(), ds.data.ndim) == (["tt_bar", "w"], 1)
+    assert "sr/w, sr/tt_bar, sr/data_obs and 100 more" in repr(found)
 
 
 def test_a_pattern_that_would_match_other_bins_is_not_suggested(tmp_path):

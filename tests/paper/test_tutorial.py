@@ -108,6 +108,7 @@ def command(monkeypatch, capsys, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_quick_run_writes_everything_and_resumes(command, tmp_path):
     printed = command("--workers", "1")
     for number in FIGURES:

@@ -130,6 +130,48 @@ def test_a_covariance_has_a_band_and_no_title_hides_another(figure):
     assert titles == ["Data", "Fit", "Covariance ± 1σ", "Fit ± 1σ", "Data", "Fit"]
 
 
+def test_the_stack_has_an_order_and_its_colours_stay():
+    def drawn(**options):
+        ax = cnp.plot.spectra(reactor_fit(1, ("a", "b")), ax=Figure(), **options).axes[
+            0
+        ]
+        legend = ax.get_legend()
+        pairs = zip(legend.get_texts()[3:], legend.legend_handles[3:], strict=True)
+        top = min(steps(ax, filled=True), key=lambda each: each.values.sum())
+        return {
+            text.get_text(): each.get_facecolor() for text, each in pairs
+        }, top.values
+
+    (usual, b), (swapped, a) = drawn(), drawn(stack=["b", "a"])
+    assert (list(usual), list(swapped), usual) == (["a", "b"], ["b", "a"], swapped)
+    assert a.sum() > 2 * b.sum()
+    assert list(drawn(stack="b")[0]) == ["b", "all others"]
+
+
+def test_a_bin_with_next_to_no_prediction_leaves_the_axes_readable(figure):
+    shape = along("bin", [100, 50, 20, 10, 1e-30, 1e-30])
+    model = cnp.Model(lambda mu: mu * shape, mu=cnp.Parameter(1.0))
+    data = along("bin", [100.0, 50, 20, 10, 0, 1])
+    result = cnp.fit(cnp.Analysis(model, data, "poisson"))
+    main, lower = cnp.plot.spectra(result, ax=figure, logy=True).axes
+    assert main.get_ylim()[0] > 1e-3
+    assert lower.get_ylim()[1] < 2
+    assert lower.lines[-1].get_xdata().tolist() == [5]
+
+
+def test_of_separate_fits_the_one_that_failed_is_marked(figure):
+    data = binned([[4, 5, 6, 7], [0, 0, 0, 0], [3, 4, 5, 6]], detectors="abc")
+    model = cnp.Model(
+        lambda mu, tilt: mu * np.exp(tilt * data.energy),
+        mu=cnp.Parameter(5.0, bounds=(0, None)),
+        tilt=cnp.Parameter(0.0),
+    )
+    with pytest.warns(cnp.FitWarning, match="Every bin is empty"):
+        result = cnp.fit(cnp.Analysis(model, data, dim="energy"))
+    axes = cnp.plot.spectra(result, ax=figure, panel=None).axes
+    assert [ax.get_title("right") for ax in axes] == ["", "FIT NOT VALID", ""]
+
+
 def test_negative_components_hang_below_the_axis(figure):
     parts = xr.DataArray(
         [[9.0, 9], [-3, 2]], {"process": ["a", "b"]}, ("process", "bin")
@@ -236,6 +278,7 @@ def test_without_axes_the_figure_is_pyplots():
         ({"select": {"hall": 1}}, "'hall', but the dimensions are detector, energy"),
         ({"along": "time"}, "'time', but the dimensions"),
         ({"panel": "pull"}, "ratio"),
+        ({"stack": ["noise"]}, "which are 'signal', 'background'"),
         ({"along": "detector", "logx": True}, "no logarithmic axis"),
         ({"along": "detector", "density": True}, "no edges"),
         ({"compare": {"x": binned([1, 2], edges=[0, 1, 2])}}, "energy"),

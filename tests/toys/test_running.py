@@ -61,6 +61,7 @@ def test_executors(serial):
         assert_serial(serial, executor=processes)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_also_with_a_worker_killed_midway(serial, tmp_path):
     analysis, count, path = stored(), 3_000_000, tmp_path / "toys"
     with dask_client() as client, ThreadPoolExecutor(1) as aside:

@@ -324,6 +324,7 @@ def test_the_sample_checkpoint_opens_and_extends(tmp_path):
     xr.testing.assert_allclose(stored(24, path), stored(24), rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_microboones_published_limit(outside_data):
     analysis = excess_search(read_microboone(outside_data))
     grid = {"x": [0, 0.46, 0.5, 0.54]}

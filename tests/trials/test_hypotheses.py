@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from counting import Peak, measured, one_count, oscillation, plane
 from releases import excess_search, read_microboone
 from scipy.stats import chi2, norm, poisson
@@ -173,3 +174,24 @@ def test_microboones_two_hypotheses(outside_data):
 def test_bad_hypotheses(null, alternative, message):
     with pytest.raises(cnp.CnpError, match=message):
         cnp.hypothesis_test(plane(0, 0), null, alternative)
+
+
+def test_a_pull_on_the_signal_spoils_wilks_only_if_it_changes_the_shape():
+    x = xr.DataArray(np.arange(20.0), dims="bin")
+
+    def test(sigma):
+        model = cnp.Model(
+            lambda mu, norm, m: (
+                100 + 30 * mu * (1 + norm) * np.exp(-((x - m) ** 2) / 4)
+            ),
+            mu=cnp.Parameter(1.0, bounds=(0, None)),
+            norm=cnp.Parameter(0.0, sigma=0.3),
+            m=cnp.Parameter(10.0, sigma=sigma),
+        )
+        return cnp.hypothesis_test(
+            cnp.Analysis(model, model.predict().counts), {"mu": 0}
+        )
+
+    assert test(0.2).notes == ()
+    with pytest.warns(cnp.FitWarning, match="m has no effect"):
+        test(5.0)

@@ -14,7 +14,7 @@ from cnptools.inference.outcome import Outcome
 from cnptools.inference.residuals import Residuals
 from cnptools.model.elements import elements_of
 from cnptools.model.problem import Problem
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 from cnptools.stats.covariances.placed import PlacedParts
 
 GROUP = "group"

@@ -31,7 +31,7 @@ from cnptools.inference.toys.feeding import Feed
 from cnptools.inference.toys.samples import centre_name
 from cnptools.model.analysis import Analysis
 from cnptools.model.elements import given_values
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 # No variable, and the only lane or fit.
 NONE: Indices = np.zeros(0, dtype=np.int64)

@@ -18,7 +18,7 @@ from cnptools.inference.profiles.neighbours import profiled
 from cnptools.inference.profiles.scans import Scan
 from cnptools.inference.reports import Notes
 from cnptools.inference.starts import StartsLike
-from cnptools.spectra.labels import span
+from cnptools.phrases import span
 
 # A cell matters if it comes this near the minimum, and is rough if it bends by so much.
 _REACH, _ROUGH, _FAR_TOO_ROUGH = 10.0, 0.5, 2.0

@@ -16,7 +16,7 @@ from cnptools.errors import InvalidValueError
 from cnptools.inference.profiles.intervals import Interval, from_pieces
 from cnptools.inference.profiles.walking import End
 from cnptools.inference.reports import Notes
-from cnptools.spectra.labels import counted, listing, span
+from cnptools.phrases import counted, listing, span
 
 VERTEX = "vertex"
 # An impossible point counts as this far out, which puts a line just short of it.

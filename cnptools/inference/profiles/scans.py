@@ -21,7 +21,8 @@ from cnptools.inference.reports import Notes, checked_level
 from cnptools.inference.starts import StartsLike, deepest
 from cnptools.inference.toys.results import along, require_free_names
 from cnptools.model.analysis import Analysis
-from cnptools.spectra.labels import as_floats, blank, listing, refuse, spread_over
+from cnptools.phrases import listing
+from cnptools.spectra.labels import as_floats, blank, refuse, spread_over
 
 # The attribute that marks a Dataset as a scan, and its value.
 KIND, SCAN = "cnptools", "cnptools.scan"

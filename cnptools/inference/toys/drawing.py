@@ -25,7 +25,8 @@ from cnptools.inference.toys.pulls import PullDraws
 from cnptools.inference.toys.samples import Sample, centre_name, true_name
 from cnptools.model.analysis import Analysis
 from cnptools.model.comparison import Comparison
-from cnptools.spectra.labels import listing, refuse, require_choice
+from cnptools.phrases import listing
+from cnptools.spectra.labels import refuse, require_choice
 from cnptools.stats.covariances.fluctuation import Fluctuation
 
 _NUISANCES = ("frequentist", "prior", "fixed")

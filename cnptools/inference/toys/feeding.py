@@ -20,8 +20,9 @@ from cnptools.model.problem import Problem
 from cnptools.model.pulls import PoissonPull
 from cnptools.model.slices import Placement
 from cnptools.model.tracing import warn_of_escape
+from cnptools.phrases import listing
 from cnptools.spectra.axes import variance_name
-from cnptools.spectra.labels import listing, positions_in, spread_over
+from cnptools.spectra.labels import positions_in, spread_over
 from cnptools.stats.channels import used_bins
 
 

@@ -26,8 +26,8 @@ from cnptools.inference.toys.samples import Stack, centre_name
 from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
 from cnptools.options import checked_flag
+from cnptools.phrases import listing
 from cnptools.running.run import checked_count, run
-from cnptools.spectra.labels import listing
 from cnptools.stats.builtin import resolve
 from cnptools.stats.statistic import Statistic
 

@@ -12,8 +12,9 @@ from cnptools.errors import FitWarning, InvalidValueError, warn
 from cnptools.inference.outcome import MEANINGS, in_words
 from cnptools.inference.toys.samples import TOY, true_name
 from cnptools.model.problem import Problem
+from cnptools.phrases import listing
 from cnptools.running.job import Rows
-from cnptools.spectra.labels import element_name, gathered, listing
+from cnptools.spectra.labels import element_name, gathered
 
 STATISTIC, JUDGED = "statistic", "judged_chi2"
 

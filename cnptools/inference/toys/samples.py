@@ -11,7 +11,8 @@ from cnptools.engine.arrays import Floats, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.inference.toys.fingerprints import Fingerprints, of_numbers
 from cnptools.model.problem import Problem
-from cnptools.spectra.labels import as_floats, blank, listing, refuse, reordered
+from cnptools.phrases import listing
+from cnptools.spectra.labels import as_floats, blank, refuse, reordered
 from cnptools.stats.channels import named_data
 
 TOY = "toy"

@@ -5,17 +5,34 @@ import numpy as np
 from cnptools.engine.arrays import Floats, Mask, filled
 from cnptools.inference.profiles.landscape import ONLY, Landscape
 from cnptools.inference.reports import Notes
-from cnptools.inference.slopes import switched_off
-from cnptools.spectra.labels import listing
+from cnptools.inference.slopes import likeness, switched_off
+from cnptools.phrases import listing
 
 # Under the signal in all, and in its typical bin for a statistic other than Poisson's.
 _FEW_IN_ALL, _FEW_IN_A_BIN = 5, 2
+# The cosine between the signal and what one sigma of its pulls makes of it.
+_SAME_SHAPE = 0.9
 
 
 def without_effect(landscape: Landscape, null: Floats, held: Mask, among: Mask) -> str:
-    """The names of those of some variables that do nothing under the null, if any do."""
+    """The names of those of some variables that do nothing under the null, if any do.
+
+    Those with pulls do no harm, as long as they leave the signal's shape much as it is.
+    """
     problem = landscape.problem
     idle = switched_off(problem, landscape.inputs, null, held) & among
+    layout, free = problem.layout, problem.trace.free
+    if (pulled := idle & layout.pulled[free, None]).any():
+        bounds, steps = (
+            problem.trace.variables,
+            np.where(pulled, layout.sigma[free, None], 0),
+        )
+        points = (null + steps * [0, -1, 1]).clip(
+            bounds.lower[:, None], bounds.upper[:, None]
+        )
+        cosines = likeness(problem, landscape.inputs, points, held | pulled)
+        if (cosines[held[:, 0]] > _SAME_SHAPE).all():
+            idle &= ~pulled
     return problem.names_of(idle[:, 0], most=3) if idle.any() else ""
 
 

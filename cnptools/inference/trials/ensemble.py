@@ -14,8 +14,8 @@ from cnptools.inference.reports import Notes
 from cnptools.inference.toys.blocks import SERIES
 from cnptools.inference.toys.drawing import check_randomness, doubt_of_penalties
 from cnptools.inference.trials.job import Plan, TrialJob
+from cnptools.phrases import listing
 from cnptools.running.run import Run, checked_count
-from cnptools.spectra.labels import listing
 
 CheckpointLike = str | os.PathLike[str] | None
 

@@ -20,7 +20,7 @@ from cnptools.inference.profiles.regions import (
 from cnptools.inference.reports import LEVELS, Notes, checked_level, level_key, percent
 from cnptools.inference.trials.maps import GridReport
 from cnptools.inference.trials.tails import toys_needed
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 from cnptools.tables import Summary
 
 BAND, BANDS = "band", (-2, -1, 0, 1, 2)

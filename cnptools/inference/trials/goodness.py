@@ -25,7 +25,8 @@ from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import p_text, toy_p_value
 from cnptools.model.analysis import Analysis
 from cnptools.model.problem import Problem
-from cnptools.spectra.labels import blank, counted, element_name, gathered, listing
+from cnptools.phrases import counted, listing
+from cnptools.spectra.labels import blank, element_name, gathered
 from cnptools.stats.statistic import Statistic
 from cnptools.tables import Summary
 

@@ -27,7 +27,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import p_text, toy_p_value, upper_quantile
 from cnptools.model.analysis import Analysis
-from cnptools.spectra.labels import counted, listing
+from cnptools.phrases import counted, listing
 from cnptools.tables import Summary
 
 _SIDES = ("null", "alternative")

@@ -28,7 +28,8 @@ from cnptools.inference.trials.tails import share, tail_counts, upper_quantile
 from cnptools.model.analysis import Analysis
 from cnptools.model.elements import element_of, given_values
 from cnptools.model.layout import Layout
-from cnptools.spectra.labels import listing, require_choice
+from cnptools.phrases import listing
+from cnptools.spectra.labels import require_choice
 
 _PARTS = ("q", "cls", "cl_sb", "cl_b", "cls_error", "expected", "expected_error", BAND)
 _ORDERINGS = ("profile", "ratio")
@@ -217,8 +218,9 @@ class _Contest:
         held = landscape.mask(self._held)
         if idle := without_effect(landscape, self._null.x[:, :1], held, ~held):
             notes.warn(
-                f"Under the null, {idle} has no effect, so the limit is that of its weakest "
-                "value, and the bands need not be. Fix it, or put it on the grid."
+                f"Under the null, {idle} has no effect, so the limit is the weakest for "
+                "any value of it, and the expected bands may not hold. Fix it, or put it on "
+                "the grid."
             )
         self.points = profiled(landscape, grid, landscape.own)
         warn_of_failures(self.points, grid, notes)

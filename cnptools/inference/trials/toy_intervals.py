@@ -24,7 +24,8 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import toys_needed
 from cnptools.model.analysis import Analysis
-from cnptools.spectra.labels import gathered, listing
+from cnptools.phrases import listing
+from cnptools.spectra.labels import gathered
 
 # The grid may be coarse where no more than this share of the toys have an end.
 _RARE = 0.01

@@ -10,8 +10,8 @@ import numpy as np
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.io.events.chunks import Expression
 from cnptools.limits import check_shape
+from cnptools.phrases import listing
 from cnptools.spectra.axes import Floats, checked_edges
-from cnptools.spectra.labels import listing
 
 UNIVERSE = "universe"
 # These end the names of a spectrum's other variables, as a set of universes does.

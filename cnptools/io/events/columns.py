@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.io.events.chunks import Events, entry_name
+from cnptools.phrases import capital, listing
 from cnptools.spectra.axes import Floats, Indices
-from cnptools.spectra.labels import capital, listing
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cnptools.errors import InvalidTypeError
-from cnptools.io.assembly import wants_mask
+from cnptools.io.arguments import wants_mask
 from cnptools.io.events.booking import book
 from cnptools.io.events.chunks import Expression
 from cnptools.io.events.job import Filling, survey

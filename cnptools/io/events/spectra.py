@@ -14,6 +14,7 @@ from cnptools.io.events.job import Filling
 from cnptools.io.events.totals import Total, Totals
 from cnptools.io.patterns import natural_order
 from cnptools.limits import check_shape
+from cnptools.phrases import listing
 from cnptools.spectra.axes import Floats
 from cnptools.spectra.grids import (
     EFFICIENCY,
@@ -23,7 +24,7 @@ from cnptools.spectra.grids import (
     Grid,
     Histogram,
 )
-from cnptools.spectra.labels import element_name, listing
+from cnptools.spectra.labels import element_name
 
 
 def spectra_of(

@@ -14,8 +14,8 @@ from cnptools.disk.paths import suggest
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.io.root.classes import NTUPLES, TREES
 from cnptools.io.root.file import RootFile, reporting_damage
+from cnptools.phrases import listing
 from cnptools.spectra.axes import Indices
-from cnptools.spectra.labels import listing
 
 # The memory of larger chunks goes back to the system each time, which costs a fifth more.
 _CHUNK_BYTES = 2**23

@@ -13,7 +13,7 @@ from cnptools.errors import InvalidValueError, UnknownNameError
 from cnptools.io.characters import folded
 from cnptools.io.hepdata.cells import number
 from cnptools.io.hepdata.loading import Record, fault, record_at, records_at, text_at
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 QUALIFIERS = "qualifiers"
 INDEPENDENT, DEPENDENT = "independent_variables", "dependent_variables"

@@ -17,7 +17,7 @@ from cnptools.disk.paths import open_binary, suggest
 from cnptools.errors import FileError, InvalidValueError, MissingFileError
 from cnptools.io.characters import decode, read_bytes
 from cnptools.limits import YAML_BYTES
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 INDEX = "submission.yaml"
 _GZIP = b"\x1f\x8b"

@@ -16,8 +16,8 @@ from cnptools.io.hepdata.cells import (
 from cnptools.io.hepdata.columns import Column, distinct
 from cnptools.io.hepdata.loading import Record, fault, record_at, records_at, text_at
 from cnptools.limits import check_shape
+from cnptools.phrases import counted
 from cnptools.spectra.axes import ERROR_SUFFIXES, Floats
-from cnptools.spectra.labels import counted
 
 UNLABELLED = "error"
 _ERROR_KEYS = frozenset({"symerror", "asymerror", "label"})

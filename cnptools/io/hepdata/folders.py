@@ -16,7 +16,7 @@ from cnptools.disk.atomic import (
 from cnptools.errors import CnpError, ExistingFileError, FileError
 from cnptools.io.hepdata.containers import INDEX
 from cnptools.io.hepdata.index import Index
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 
 def write_folder(path: Path, files: Mapping[str, str], *, overwrite: bool) -> None:

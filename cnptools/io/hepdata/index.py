@@ -8,7 +8,7 @@ from cnptools.io.arguments import check_encoding
 from cnptools.io.hepdata.columns import DEPENDENT, INDEPENDENT, Table, find, plain_name
 from cnptools.io.hepdata.containers import open_container
 from cnptools.io.hepdata.loading import Record, fault, load, records_at, text_at
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 KEYWORD = "keyword_"
 _KEYWORD_KEYS = frozenset({"name", "values"})

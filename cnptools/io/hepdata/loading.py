@@ -13,7 +13,7 @@ import yaml
 
 from cnptools.errors import InvalidValueError
 from cnptools.limits import YAML_NODES
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 # A table is nested 8 deep.
 _DEEPEST = 40

@@ -8,13 +8,13 @@ import xarray as xr
 
 from cnptools.disk.paths import PathLike, as_path, suggest
 from cnptools.errors import InvalidTypeError, UnknownNameError
-from cnptools.io.arguments import axis_names, check_variables
-from cnptools.io.assembly import common_attrs, wants_mask
+from cnptools.io.arguments import axis_names, check_variables, wants_mask
+from cnptools.io.assembly import common_attrs
 from cnptools.io.hepdata.datasets import to_dataset
 from cnptools.io.hepdata.index import Index
 from cnptools.io.hepdata.layout import Request
 from cnptools.io.patterns import find_files
-from cnptools.spectra.labels import counted
+from cnptools.phrases import counted
 
 
 def read_hepdata(

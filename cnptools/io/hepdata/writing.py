@@ -18,7 +18,7 @@ from cnptools.io.hepdata.containers import INDEX
 from cnptools.io.hepdata.folders import write_folder
 from cnptools.io.hepdata.index import KEYWORD
 from cnptools.io.hepdata.tabulating import groups, table_text
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 Keywords = Mapping[str, str | float | Iterable[str | float]]
 

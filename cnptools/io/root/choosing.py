@@ -10,7 +10,7 @@ import xarray as xr
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.io.patterns import Labels, Pattern
 from cnptools.io.root.file import RootFile
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 Choices = Mapping[str, list[str]]
 

@@ -16,8 +16,8 @@ from cnptools.io.root.histograms import (
     index_by_labels,
     kept_axes,
 )
+from cnptools.phrases import listing
 from cnptools.spectra.grids import Grid, Histogram
-from cnptools.spectra.labels import listing
 
 TREES = ("TTree", "TNtuple", "TNtupleD")
 NTUPLES = ("ROOT::RNTuple",)

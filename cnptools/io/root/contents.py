@@ -16,15 +16,18 @@ from cnptools.io.root.families import Family, families_of
 from cnptools.io.root.file import RootFile
 from cnptools.io.root.opening import open_root
 from cnptools.io.root.record import RECORD_KEY, RESULT_KEY, folders_with
-from cnptools.io.root.suggestions import call, calls_for
+from cnptools.io.root.suggestions import call, call_for_templates, calls_for
+from cnptools.io.root.templates import templates_among
+from cnptools.phrases import counted, listing
 from cnptools.spectra.grids import Axis
-from cnptools.spectra.labels import counted, listing
-from cnptools.tables import Displayed, Summary, Table
+from cnptools.tables import Displayed, Row, Summary, Table
+
+_MOST_ROWS = 100
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class RootContents(Displayed):
-    """What `list_root` found. It prints as a table.
+    """What `list_root` found. It prints as a table, in which many like objects share a row.
 
     Attributes:
         path: The file.
@@ -33,7 +36,7 @@ class RootContents(Displayed):
             has `branches`.
         patterns: Each key with placeholders that matches several objects of one binning,
             with the labels that it finds for each placeholder.
-        calls: Lines of Python that read the objects.
+        calls: Lines of Python that read the objects, templates named as for Combine too.
     """
 
     path: str
@@ -42,7 +45,7 @@ class RootContents(Displayed):
     calls: tuple[str, ...]
 
     def _summary(self) -> Summary:
-        rows = [
+        rows: Table = [
             (
                 each["key"],
                 each["class"],
@@ -51,6 +54,7 @@ class RootContents(Displayed):
             )
             for each in self.objects
         ]
+        count, rows = len(rows), _merged(rows) if len(rows) > _MOST_ROWS else rows
         patterns = [
             (text, "; ".join(f"{name}: {listing(own)}" for name, own in labels.items()))
             for text, labels in self.patterns.items()
@@ -60,10 +64,21 @@ class RootContents(Displayed):
             [("pattern", "labels"), *patterns],
         ]
         return Summary(
-            [f"{self.path}: {counted(len(rows), 'object')}"],
+            [f"{self.path}: {counted(count, 'object')}"],
             [each for each in tables if each[1:]],
             self.calls,
         )
+
+
+def _merged(rows: Table) -> Table:
+    """One row for the objects of a directory that differ only in their names."""
+    alike: dict[Row, list[str]] = {}
+    for key, *rest in rows:
+        alike.setdefault((key.rpartition("/")[0], *rest), []).append(key)
+    return [
+        (listing(sorted(keys, key=len), most=3), *rest)
+        for (_, *rest), keys in alike.items()
+    ]
 
 
 def _branches(entry: Mapping[str, Any]) -> str:
@@ -84,12 +99,17 @@ def list_root(path: PathLike) -> RootContents:
         for entry, axes in described
         if axes is not None and not entry["key"].startswith(tuple(ours.values()))
     }
-    families = families_of(plain, keys)
+    templates = list(templates_among(plain))
+    calls = [call_for_templates(file.path, t, plain[t.keys[0]]) for t in templates]
+    covered = {key for each in templates for key in each.keys}
+    families = families_of(
+        {k: axes for k, axes in plain.items() if k not in covered}, keys
+    )
     return RootContents(
         path=file.path,
         objects=tuple(entry for entry, _ in described),
         patterns={each.pattern: each.labels for each in families if each.labels},
-        calls=tuple(_calls(file.path, keys, families, trees)),
+        calls=(*calls, *_calls(file.path, keys, families, trees)),
     )
 
 

@@ -89,9 +89,10 @@ def _varies(members: Mapping[str, tuple[str, ...]]) -> bool:
 
 
 def _merit(members: Mapping[str, tuple[str, ...]]) -> tuple[bool, int, int]:
-    """Numbered labels come first, then large families, then whole words as labels."""
+    """Mostly numbered labels come first, then large families, then whole words."""
     return (
-        all(_is_numbered(each) for labels in members.values() for each in labels),
+        2 * sum(all(map(_is_numbered, each)) for each in members.values())
+        > len(members),
         len(members),
         sum(map(len, next(iter(members.values())))),
     )

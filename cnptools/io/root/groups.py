@@ -8,12 +8,12 @@ import xarray as xr
 from cnptools.io.dimensions import numbered
 from cnptools.io.root.coordinates import dataset_of
 from cnptools.io.root.reading import (
-    Request,
-    WholeFiles,
     check_axes_are_used,
     read_variables,
 )
+from cnptools.io.root.request import Request
 from cnptools.io.root.sources import Source
+from cnptools.io.root.whole_files import WholeFiles
 from cnptools.spectra.axes import bound_names, label_name, paired_name
 
 Groups = dict[str, xr.Dataset]

@@ -22,7 +22,7 @@ from cnptools.errors import (
 )
 from cnptools.io.patterns import Labels, find_files, has_placeholder
 from cnptools.io.root.file import RootFile, cause_of, reporting_damage
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 Paths = PathLike | Iterable[PathLike]
 

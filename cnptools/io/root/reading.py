@@ -1,23 +1,19 @@
 """Read the objects of ROOT files into a Dataset."""
 
-from collections.abc import Container, Generator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 import xarray as xr
 
 from cnptools.disk.paths import suggest
 from cnptools.errors import (
-    CnpError,
-    InvalidTypeError,
     InvalidValueError,
     UnknownNameError,
-    warn,
 )
 from cnptools.io.arguments import check_variables
-from cnptools.io.assembly import Stack, wants_mask
+from cnptools.io.assembly import Stack
 from cnptools.io.patterns import Pattern, fill
 from cnptools.io.root.choosing import (
     Choices,
@@ -27,13 +23,12 @@ from cnptools.io.root.choosing import (
     require_placeholders,
 )
 from cnptools.io.root.coordinates import RootStack, dataset_of
-from cnptools.io.root.opening import Files, Found, Paths, open_root
+from cnptools.io.root.opening import Found, Paths, open_root
+from cnptools.io.root.request import Axes, Request
 from cnptools.io.root.sources import Names, Source
 from cnptools.io.root.summing import Gathering
+from cnptools.io.root.whole_files import WholeFiles
 from cnptools.spectra.origins import read_from
-
-AxisNames = str | Sequence[str | None]
-Axes = AxisNames | Mapping[str, AxisNames] | None
 
 
 def read_root(
@@ -78,55 +73,6 @@ def read_root(
         stacks = read_variables(request, named, choices)
         dataset = in_order(_assemble(request, stacks), choices)
     return read_from(dataset, [found.location for found in request.files.found])
-
-
-@dataclass(frozen=True)
-class Request:
-    files: Files
-    directory: str
-    axes: Axes
-    flow: bool
-    mask: bool
-
-    @classmethod
-    def of(
-        cls, path: Paths, directory: str, axes: Axes, flow: bool, missing: str
-    ) -> "Request":
-        mask = wants_mask(missing)
-        if not isinstance(directory, str):
-            raise InvalidTypeError(f"directory must be a name, not {directory!r}.")
-        return cls(Files.matching(path), directory, axes, flow, mask)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether a stored dataset can come back just as it was."""
-        is_one_file = len(self.files.found) == 1 and not self.files.placeholders
-        return is_one_file and self.axes is None
-
-    def sources(self) -> Generator[tuple[Source, Found], None, None]:
-        """Each file in turn, to be read whole. It is open until the next is asked for."""
-        for found in self.files.found:
-            with open_root(found.location, self.directory) as file:
-                if not file.classes:
-                    raise InvalidValueError(
-                        f"{file.path} has no keys: it is empty, or it was never closed."
-                    )
-                yield Source(file, flow=self.flow), found
-
-    def axis_names(self, variable: str) -> Names:
-        axes = self.axes
-        names = axes.get(variable) if isinstance(axes, Mapping) else axes
-        if names is None:
-            return ()
-        names = (names,) if isinstance(names, str) else names
-        if not isinstance(names, Sequence) or not all(
-            name is None or (isinstance(name, str) and name) for name in names
-        ):
-            raise InvalidTypeError(
-                "axes must be a name, a tuple of names, or a mapping from variable to "
-                f"either, not {axes!r}."
-            )
-        return tuple(names)
 
 
 def read_variables(
@@ -195,75 +141,6 @@ def _read_everything(request: Request) -> xr.Dataset:
     if whole.skipped:
         dataset.attrs["skipped"] = "\n".join(whole.skipped)
     return dataset
-
-
-class WholeFiles:
-    """Every object of some files, and a line on each of those that cannot be used."""
-
-    def __init__(self, request: Request) -> None:
-        self.skipped: dict[str, None] = {}
-        self._request = request
-        self._gatherings: dict[str, Gathering] = {}
-        self._given_up: set[str] = set()
-
-    def collect(
-        self, source: Source, found: Found, without: Container[str] = ()
-    ) -> None:
-        file, files = source.file, self._request.files
-        for key in source.inline_keys():
-            if key not in without:
-                self.skipped[f"{key}: stored, but not as a histogram"] = None
-        labels = tuple(found.labels[name] for name in files.placeholders)
-        for key in source.all_keys():
-            if key in self._given_up or key in without:
-                continue
-            if key not in file.unopened and source.refusal(key):
-                self.skipped[f"{key}: {file.classname(key)}"] = None
-                continue
-            names = self._request.axis_names(key)
-            try:
-                reading, dims = source.read(key, names)
-                gathering = self._gatherings.setdefault(key, Gathering(key, files))
-                # Two stored datasets may use one name for different bins, so without
-                # `axes` recorded names are only preferred.
-                dims = dims if names else ()
-                gathering.add(labels, reading, file.describe(key), dims, found)
-            except (InvalidValueError, InvalidTypeError) as error:
-                self._give_up(key, error)
-
-    def stacks(self) -> dict[str, RootStack]:
-        mask = self._request.mask
-        stacks = {key: each.stack(mask=mask) for key, each in self._gatherings.items()}
-        for key, stack in list(stacks.items()):
-            for suffix in stack.suffixes if key in stacks else ():
-                if (other := stacks.pop(name := f"{key}_{suffix}", None)) is None:
-                    continue
-                if not _repeats(other, stack, suffix):
-                    self._give_up(
-                        name,
-                        InvalidValueError(
-                            f"The name of {other.source} is needed for what comes with "
-                            f"{key!r}. Give it another in `variables`."
-                        ),
-                    )
-        return stacks
-
-    def _give_up(self, key: str, error: CnpError) -> None:
-        """Leave a key out altogether, since a sum without one of its terms is wrong."""
-        warn(f"Skipped: {error}")
-        self.skipped[f"{key}: {error}"] = None
-        self._given_up.add(key)
-        self._gatherings.pop(key, None)
-
-
-def _repeats(stack: Stack, owner: Stack, suffix: str) -> bool:
-    """Whether a stack holds just what comes with another under a suffix."""
-    return stack.pieces.keys() == owner.pieces.keys() and all(
-        np.array_equal(
-            piece.grid.values, owner.pieces[labels].grid.array(suffix), equal_nan=True
-        )
-        for labels, piece in stack.pieces.items()
-    )
 
 
 def _assemble(request: Request, stacks: dict[str, RootStack]) -> xr.Dataset:

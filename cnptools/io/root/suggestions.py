@@ -6,7 +6,8 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from cnptools.io.root.families import Family, binning_of, distinct
-from cnptools.spectra.grids import default_name
+from cnptools.io.root.templates import Templates
+from cnptools.spectra.grids import Axis, default_name
 
 _MOST_CALLS, _MOST_VARIABLES = 12, 8
 
@@ -34,16 +35,30 @@ def calls_for(path: str, families: Sequence[Family]) -> Iterator[str]:
         yield f"# {len(alike) - _MOST_CALLS:,} more sets of objects have other bins or labels."
 
 
-def _reading(path: str, families: Sequence[Family]) -> str:
-    first, options = families[0], dict[str, Any]()
-    taken: dict[str, object] = dict(first.labels)
-    defaults = [default_name(number) for number in range(len(first.axes))]
-    for axis, default in zip(first.axes, defaults, strict=True):
+def call_for_templates(path: str, templates: Templates, axes: Sequence[Axis]) -> str:
+    options = _named_axes(
+        axes, dict.fromkeys([*templates.variables, "process", "source"])
+    )
+    if templates.directory:
+        options["directory"] = templates.directory
+    options |= {"labels": {"process": templates.processes}, "missing": "mask"}
+    return f"ds = {call('read_root', path, templates.variables, **options)}"
+
+
+def _named_axes(axes: Sequence[Axis], taken: dict[str, object]) -> dict[str, Any]:
+    """The option `axes`, if their titles suggest names. These are added to those `taken`."""
+    names, defaults = [], [default_name(number) for number in range(len(axes))]
+    for axis, default in zip(axes, defaults, strict=True):
         # The unit, in brackets, is no part of the name.
         name = _identifier(re.split(r"[\[(]", axis.title)[0].lower()) or default
-        taken[distinct(name, taken)] = None
-    if (axes := list(taken)[len(first.labels) :]) != defaults:
-        options["axes"] = axes[0] if len(axes) == 1 else axes
+        names.append(distinct(name, taken))
+        taken[names[-1]] = None
+    return {} if names == defaults else {"axes": names[0] if len(names) == 1 else names}
+
+
+def _reading(path: str, families: Sequence[Family]) -> str:
+    taken: dict[str, object] = dict(families[0].labels)
+    options = _named_axes(families[0].axes, taken)
     if not all(each.is_complete for each in families):
         options["missing"] = "mask"
     variables = {}

@@ -13,7 +13,7 @@ from cnptools.io.text.numbers import Notation, is_number, is_value, parse
 from cnptools.io.text.options import WHITESPACE
 from cnptools.io.text.records import Records, Row
 from cnptools.io.text.words import is_name, is_total, is_word
-from cnptools.spectra.labels import counted
+from cnptools.phrases import counted
 
 # A spreadsheet adds up the numbers that it holds, but saves them rounded.
 _TOTAL_ROUNDING = 1e-4

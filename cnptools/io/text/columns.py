@@ -8,7 +8,7 @@ from cnptools.io.characters import folded
 from cnptools.io.patterns import Labels, Pattern, fill
 from cnptools.io.text.sheets import Sheet
 from cnptools.io.text.words import is_total
-from cnptools.spectra.labels import counted, listing
+from cnptools.phrases import counted, listing
 
 Column = str | int
 

@@ -10,8 +10,8 @@ import xarray as xr
 
 from cnptools.disk.paths import PathLike, as_path
 from cnptools.errors import InvalidTypeError, InvalidValueError, warn
-from cnptools.io.arguments import axis_names
-from cnptools.io.assembly import Piece, Stack, assemble, wants_mask
+from cnptools.io.arguments import axis_names, wants_mask
+from cnptools.io.assembly import Piece, Stack, assemble
 from cnptools.io.characters import folded
 from cnptools.io.patterns import find_files
 from cnptools.io.text.bodies import triangular

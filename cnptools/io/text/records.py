@@ -13,7 +13,7 @@ from cnptools.io.text.blocks import EXAMINED_LINES, Block, plain_block
 from cnptools.io.text.numbers import GROUPING_SPACES, is_number, is_value
 from cnptools.io.text.options import WHITESPACE, Options
 from cnptools.limits import TEXT_BYTES, check_shape
-from cnptools.spectra.labels import listing
+from cnptools.phrases import listing
 
 # A spreadsheet's errors, such as #N/A and #DIV/0!, begin rows of data.
 _COMMENT = re.compile(r"\s*(#(?!N/A\b|NV\b|[A-Z][A-Z/0]+[!?]|#{3,}[,;\t])|```)")

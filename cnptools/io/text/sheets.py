@@ -23,8 +23,8 @@ from cnptools.io.text.records import (
     split_records,
 )
 from cnptools.io.text.words import bare_unit
+from cnptools.phrases import listing
 from cnptools.spectra.axes import Floats
-from cnptools.spectra.labels import listing
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import xarray as xr
 
 from cnptools.disk.paths import PathLike, as_path
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.io.arguments import check_variables
-from cnptools.io.assembly import Piece, Stack, assemble, wants_mask
+from cnptools.io.arguments import check_variables, wants_mask
+from cnptools.io.assembly import Piece, Stack, assemble
 from cnptools.io.characters import folded
 from cnptools.io.patterns import Labels, find_files
 from cnptools.io.pivot import Pivot, RowIndex, by_edges, by_labels

@@ -12,13 +12,8 @@ from cnptools.engine.piecewise import Piecewise
 from cnptools.engine.tracer import Traced, applied
 from cnptools.errors import InvalidTypeError, InvalidValueError, OutOfRangeError
 from cnptools.model.systematics.operands import Operands, without_absent
-from cnptools.spectra.labels import (
-    labels_of,
-    listing,
-    require_choice,
-    require_dims,
-    span,
-)
+from cnptools.phrases import listing, span
+from cnptools.spectra.labels import labels_of, require_choice, require_dims
 from cnptools.stats.traced import numbers, visible
 
 METHODS = ("linear", "cubic")

@@ -16,7 +16,8 @@ from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidValueError
 from cnptools.model.systematics.operands import Operands, missing
 from cnptools.model.systematics.tables import METHODS, knots_of, weights
-from cnptools.spectra.labels import listing, refuse, require_choice, require_dims
+from cnptools.phrases import listing
+from cnptools.spectra.labels import refuse, require_choice, require_dims
 from cnptools.stats.channels import Dims, dimension_names
 from cnptools.stats.traced import numbers, visible
 

@@ -1,15 +1,18 @@
 """What the report shows of a fit."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 from cnptools import plot
 from cnptools.inference.diagnostics import NUISANCE, Diagnostics
 from cnptools.inference.display import parameter_table
 from cnptools.inference.result import FitResult
-from cnptools.plot.panels import count_panels
+from cnptools.phrases import counted, listing
+from cnptools.plot.panels import count_panels, suitable_scales
 from cnptools.plot.report.markup import (
     bullets,
     details,
@@ -19,7 +22,7 @@ from cnptools.plot.report.markup import (
     summary,
 )
 from cnptools.plot.stacks import MOST_PANELS
-from cnptools.spectra.labels import counted, element_name, listing
+from cnptools.spectra.labels import element_name
 from cnptools.tables import Summary
 
 # A heading, and the HTML below it.
@@ -107,12 +110,17 @@ def _number(value: float, form: str) -> str:
     return "" if np.isnan(value) else format(value, form)
 
 
+def _draw_spectra(result: FitResult, name: str, *, ax: Figure) -> None:
+    scales: dict[str, Any] = suitable_scales(result, name)
+    plot.spectra(result, name, ax=ax, **scales)
+
+
 def _spectra(result: FitResult) -> Iterator[str]:
     names = list(map(str, result.prediction))
     for name in names[:_MOST_VARIABLES]:
         if 0 < (panels := count_panels(result, name)) <= MOST_PANELS:
             caption = f"{name}: the data and the best fit."
-            yield plotted(caption, plot.spectra, result, name)
+            yield plotted(caption, _draw_spectra, result, name)
         if panels > 1:
             yield plotted(f"{name}: the residuals.", plot.residuals, result, name)
     if rest := names[_MOST_VARIABLES:]:

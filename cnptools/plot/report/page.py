@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from cnptools.disk.paths import is_url
 from cnptools.inference.result import FitResult
+from cnptools.phrases import listing
 from cnptools.plot.report.markup import details, heading, paragraph, summary
 from cnptools.plot.report.sections import sections_of
 from cnptools.provenance import Provenance
-from cnptools.spectra.labels import listing
 from cnptools.tables import as_html
 
 # Even if some label got past the escaping, a browser would neither run nor fetch anything.

@@ -10,7 +10,7 @@ import numpy as np
 from cnptools.engine.arrays import Floats, Indices, Mask, filled
 from cnptools.engine.graph import Evaluation
 from cnptools.engine.tracer import recorded
-from cnptools.spectra.labels import counted, listing
+from cnptools.phrases import counted, listing
 from cnptools.stats.covariances.latent import RIDGE, Block
 from cnptools.stats.covariances.parts import summed_into
 from cnptools.stats.covariances.sources import Bins, Source

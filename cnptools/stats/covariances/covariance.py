@@ -11,7 +11,8 @@ from cnptools.engine.arrays import Floats
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.options import checked_flag
-from cnptools.spectra.labels import blank, listing
+from cnptools.phrases import listing
+from cnptools.spectra.labels import blank
 from cnptools.stats.channels import Dims, dimension_names
 from cnptools.stats.covariances import makers
 from cnptools.stats.covariances.explicit import Explicit, as_given

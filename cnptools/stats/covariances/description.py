@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cnptools.spectra.labels import counted, listing, span
+from cnptools.phrases import counted, listing, span
 from cnptools.stats.covariances.latent import RIDGE
 from cnptools.stats.covariances.parts import Part
 from cnptools.stats.covariances.terms import CovarianceTerms

@@ -11,7 +11,8 @@ from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.limits import check_dense_rows
 from cnptools.options import checked_flag
-from cnptools.spectra.labels import blank, gathered, listing, refuse, scalar_labels
+from cnptools.phrases import listing
+from cnptools.spectra.labels import blank, gathered, refuse, scalar_labels
 from cnptools.stats.channels import require_components
 from cnptools.stats.covariances.parts import Dense, LowRank, numbered
 from cnptools.stats.covariances.placed import PlacedParts

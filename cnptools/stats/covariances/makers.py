@@ -13,8 +13,9 @@ import xarray as xr
 from cnptools.engine.arrays import Floats
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.limits import check_dense_rows
+from cnptools.phrases import listing
 from cnptools.spectra.axes import content_names, paired_name, variance_name
-from cnptools.spectra.labels import blank, labels_of, listing, reordered, spread_over
+from cnptools.spectra.labels import blank, labels_of, reordered, spread_over
 from cnptools.stats.covariances.sources import (
     Bins,
     Source,

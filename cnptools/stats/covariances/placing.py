@@ -10,10 +10,9 @@ import xarray as xr
 from cnptools.engine.arrays import Indices, Mask, row_entries, row_starts
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidValueError, UnknownNameError
+from cnptools.phrases import capital, listing
 from cnptools.spectra.labels import (
     blank,
-    capital,
-    listing,
     positions_in,
     reordered,
     selected,

@@ -11,8 +11,9 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidValueError
+from cnptools.phrases import listing
 from cnptools.spectra.axes import content_names
-from cnptools.spectra.labels import blank, element_name, listing, reordered
+from cnptools.spectra.labels import blank, element_name, reordered
 from cnptools.stats.matrices import check_blocks
 from cnptools.stats.traced import numbers, visible
 
