@@ -27,7 +27,10 @@ plugins:
             inherited_members: true
             filters: ["!^_"]
             docstring_section_style: list
-            docstring_options: { warn_missing_types: false }
+            docstring_options:
+              warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false
 
 markdown_extensions:
   - pymdownx.superfences
