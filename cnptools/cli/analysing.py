@@ -123,9 +123,8 @@ def _with_statistic(analysis: "cnp.Analysis", statistic: str | None) -> "cnp.Ana
     if statistic is None:
         return analysis
     own = analysis.statistic
-    if statistic != "none" and "none" in (
-        own.values() if isinstance(own, Mapping) else [own]
-    ):
+    by_variable = own.values() if isinstance(own, Mapping) else [own]
+    if statistic != "none" and "none" in by_variable:
         raise InvalidValueError(
             "The analysis has the statistic 'none', so its covariance is already the "
             f"total, and --statistic {statistic} would count the data's variance twice. "

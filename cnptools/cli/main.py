@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (Exception, SystemExit) as error:
             explanation = script and explain(error, script)
             if explanation or isinstance(error, CnpError | SystemExit):
-                tell(_with_notes(f"error: {explanation or error!s}", error))
+                tell(_with_notes(f"error: {explanation or error}", error))
                 return _BAD_INPUT
             if isinstance(error, MemoryError | BrokenExecutor):
                 tell(_with_notes(f"error: {type(error).__name__}: {error}", error))

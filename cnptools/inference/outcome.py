@@ -322,7 +322,8 @@ class _Judge:
         records = (each.record for each in self.problem.comparisons)
         counts = (self.values[r.observed] * self.values[r.used] for r in records)
         totals = sum(abs(each).sum(axis=0) for each in counts)
-        return np.broadcast_to(totals == 0, self.values.lanes)
+        are_counts = all(c.channel.statistic.counts for c in self.problem.comparisons)
+        return np.broadcast_to(are_counts and totals == 0, self.values.lanes)
 
     @cached_property
     def _covariance_flaws(self) -> Mapping[int, MatrixFlaw]:

@@ -1,8 +1,9 @@
 """How a dimension is laid along an axis: its edges, ticks, title and unit."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -146,7 +147,7 @@ def title_of(array: xr.DataArray, name: Hashable) -> tuple[str, str]:
     return (f"{title} [{unit}]" if unit else title), unit
 
 
-def names_along(array: xr.DataArray, dim: Hashable) -> list[str]:
+def _names_along(array: xr.DataArray, dim: Hashable) -> list[str]:
     """Each label of a dimension, such that it can stand by itself."""
     if is_binned(array, dim):
         bounds = zip(*bin_bounds(array, dim), strict=True)
@@ -157,6 +158,13 @@ def names_along(array: xr.DataArray, dim: Hashable) -> list[str]:
         if isinstance(each, str)
         else f"{dim} {f'{each:.8g}' if isinstance(each, float) else each}"
         for each in (range(array.sizes[dim]) if labels is None else labels)
+    ]
+
+
+def titles_along(array: xr.DataArray, dims: Sequence[Hashable]) -> list[str]:
+    """A name for each combination of labels, in C order."""
+    return [
+        ", ".join(each) for each in product(*(_names_along(array, d) for d in dims))
     ]
 
 
@@ -178,5 +186,5 @@ def _linear(array: xr.DataArray, dim: Hashable) -> Binning:
             return Binning(
                 edges_around(rising, log=False), positions, title, unit, points=rising
             )
-    names = [each.removeprefix(f"{dim} ") for each in names_along(array, dim)]
+    names = [each.removeprefix(f"{dim} ") for each in _names_along(array, dim)]
     return Binning.of_categories(names, title)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
@@ -124,6 +125,16 @@ def set_logarithmic(ax: Axes, side: str, low: float, high: float) -> None:
         axis.set_major_locator(LogLocator(subs=steps))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
+
+
+def mark_failure(ax: Axes, valid: Any) -> None:
+    """A figure travels without its result, so it must say so itself."""
+    if not (valid := np.ravel(valid)).all():
+        several = f"{(~valid).sum()} OF {valid.size} FITS NOT VALID"
+        text = several if valid.size > 1 else "FIT NOT VALID"
+        ax.set_title(
+            text, loc="right", color=COLOURS[2], weight="bold", fontsize="small"
+        )
 
 
 def with_unknown(colours: str | Colormap) -> Colormap:

@@ -15,10 +15,10 @@ from cnptools.inference.trials.belts import FeldmanCousins
 from cnptools.inference.trials.goodness import GoodnessOfFit
 from cnptools.inference.trials.hypotheses import HypothesisTest
 from cnptools.phrases import listing
-from cnptools.plot.binning import Binning, title_of
+from cnptools.plot.binning import Binning, title_of, titles_along
 from cnptools.plot.canvas import COLOURS, LINES, Canvas, add_legend, axes_for, literal
 from cnptools.plot.landscapes import DELTA_CHI2
-from cnptools.plot.panels import Selection, picked, titles_along
+from cnptools.plot.selecting import Selection, picked
 from cnptools.spectra.axes import Floats, checked_edges
 
 _MOST_OVERLAID, _MOST_BINS = 8, 60

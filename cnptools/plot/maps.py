@@ -11,10 +11,12 @@ from cnptools.plot.canvas import (
     divided,
     figure_of,
     literal,
+    mark_failure,
     required,
     with_unknown,
 )
-from cnptools.plot.panels import Rows, Selection, mark_failure, rows_of
+from cnptools.plot.panels import Rows, rows_of
+from cnptools.plot.selecting import Selection
 
 RESIDUAL = "(data − fit) / σ"
 _REACH = 4

@@ -11,8 +11,8 @@ from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.inference.covariance import PARAMETER
 from cnptools.inference.result import FitResult
 from cnptools.phrases import listing
+from cnptools.plot.binning import titles_along
 from cnptools.plot.canvas import Canvas, axes_for, literal, thinned, with_unknown
-from cnptools.plot.panels import titles_along
 from cnptools.spectra.axes import Floats
 from cnptools.stats.covariances.covariance import Covariance
 from cnptools.stats.covariances.explicit import Explicit

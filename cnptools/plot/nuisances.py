@@ -20,9 +20,9 @@ from cnptools.plot.canvas import (
     axes_for,
     divided,
     literal,
+    mark_failure,
     required,
 )
-from cnptools.plot.panels import mark_failure
 
 
 def pulls(

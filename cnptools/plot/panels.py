@@ -2,23 +2,20 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from scipy.special import gammaincinv, ndtr
 
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError, warn
 from cnptools.inference.result import FitResult
 from cnptools.phrases import listing
-from cnptools.plot.binning import Binning, names_along
+from cnptools.plot.binning import Binning, titles_along
+from cnptools.plot.selecting import Selection, picked
 from cnptools.spectra.axes import Floats, is_binned
 from cnptools.spectra.labels import as_floats, spread_over
 from cnptools.stats.channels import DEFAULT_NAME
-
-Selection = Mapping[str, Any] | None
 
 _ONE_BIN = "bin"
 
@@ -64,38 +61,6 @@ def poisson_errors(counts: Floats) -> Floats:
         counts > 0, gammaincinv(np.where(counts > 0, counts, 1), tail), 0.0
     )
     return np.stack([counts - lower, gammaincinv(counts + 1, 1 - tail) - counts])
-
-
-def picked(array: xr.DataArray, select: Selection, known: Sequence[Hashable]) -> Any:
-    """Keep the chosen labels. A dimension with one label stays, so that it names its row."""
-    if not isinstance(select, Mapping | None):
-        raise InvalidTypeError(
-            "`select` is a mapping from dimension to labels, such as {'detector': 'd1'}."
-        )
-    for dim, labels in (select or {}).items():
-        if dim not in known:
-            raise UnknownNameError(
-                f"`select` names {dim!r}, but the dimensions are {listing(known)}."
-            )
-        if dim in array.dims:
-            array = array.assign_coords({dim: array[dim]})
-            wanted = labels if isinstance(labels, slice) else np.atleast_1d(labels)
-            try:
-                chosen = array.sel({dim: wanted})
-            except (KeyError, TypeError, ValueError):
-                chosen = array.isel({dim: []})
-            if not chosen.sizes[dim]:
-                raise UnknownNameError(
-                    f"`select` asks for {labels!r}, but {dim!r} has "
-                    f"{listing(array[dim].values.tolist(), repr)}."
-                )
-            array = chosen
-    return array
-
-
-def titles_along(array: xr.DataArray, dims: Sequence[Hashable]) -> list[str]:
-    """A name for each combination of labels, in C order."""
-    return [", ".join(each) for each in product(*(names_along(array, d) for d in dims))]
 
 
 def rows_of(
@@ -154,6 +119,15 @@ def count_panels(result: FitResult, variable: str) -> int:
     return int(_Cutter(result.data[variable], None, (), None, False).kept.sum())
 
 
+def _horizontal(data: xr.DataArray) -> Hashable:
+    """The first binned dimension, or else the last of numbers, or else the longest."""
+    several = [dim for dim in data.dims if data.sizes[dim] > 1]
+    if binned := [dim for dim in several if is_binned(data, dim)]:
+        return binned[0]
+    numeric = [dim for dim in several if data[dim].dtype.kind in "iuf"]
+    return (numeric or sorted(data.dims, key=data.sizes.__getitem__))[-1]
+
+
 class _Cutter:
     """Cuts arrays that are labelled like some data into rows, without those all NaN."""
 
@@ -167,13 +141,7 @@ class _Cutter:
     ) -> None:
         self._whole, self._select, self._known = whole, select, known
         data = self._picked(whole)
-        if along not in data.dims:
-            binned = [d for d in data.dims if is_binned(data, d) and data.sizes[d] > 1]
-            unnamed = [d for d in data.dims if data[d].dtype.kind in "iuf"]
-            longest = sorted(data.dims, key=data.sizes.__getitem__)
-            along = (
-                binned[:1] or [d for d in unnamed if data.sizes[d] > 1] or longest
-            )[-1]
+        along = along if along in data.dims else _horizontal(data)
         self._others = [dim for dim in data.dims if dim != along]
         self._data = data.transpose(*self._others, along)
         self._binning = Binning.of(data, along, log=logx)
@@ -206,32 +174,15 @@ class _Cutter:
             for each in (found.band, found.systematic, found.scatter, found.data)
         )
         parts = self._unpadded(result.components.get(name))
-        extra = (
-            []
-            if parts is None
-            else [d for d in parts.dims if d not in self._whole.dims]
-        )
-        components, sizes = {}, {}
-        if parts is not None:
-            totals = abs(parts).sum(self._whole.dims).values.ravel().tolist()
-            sizes = dict(zip(titles_along(parts, extra), totals, strict=True))
-            cut = zip(titles_along(parts, extra), self._cut(parts), strict=True)
-            components = {
-                title: each for title, each in cut if np.nan_to_num(each).any()
-            }
-        compared = {}
-        for title, other in compare.items():
-            given = other.get(name) if isinstance(other, Mapping) else other
-            if given is not None:
-                what = f"{title!r} in `compare`"
-                line = as_floats(given, what, self._whole)
-                line = line.sum([d for d in extra if d in line.dims], min_count=1)
-                if unknown := [d for d in line.dims if d not in self._whole.dims]:
-                    raise InvalidValueError(
-                        f"The data have no dimension {listing(unknown)}, which {what} has. "
-                        "Sum over it."
-                    )
-                compared[str(title)] = self._cut(line, what)[0]
+        components, sizes = ({}, {}) if parts is None else self._components(parts)
+        summed = set(() if parts is None else parts.dims) - set(self._whole.dims)
+        compared = {
+            str(title): self._line(given, f"{title!r} in `compare`", summed)
+            for title, other in compare.items()
+            if (given := other.get(name) if isinstance(other, Mapping) else other)
+            is not None
+        }
+        is_whole = len(self._others) == 1 and self.kept.all()
         titles = titles_along(self._data, self._others)
         failures = xr.DataArray(1.0 - result.valid)
         return Rows(
@@ -239,9 +190,7 @@ class _Cutter:
             observed=self._data,
             binning=self._binning,
             titles=[titles[k] for k in np.flatnonzero(self.kept)],
-            across=self._others[0]
-            if len(self._others) == 1 and self.kept.all()
-            else None,
+            across=self._others[0] if is_whole else None,
             is_counts=is_counts,
             failed=(self._cut(self._unpadded(failures))[0] > 0).any(axis=1).tolist(),
             data=data,
@@ -255,6 +204,27 @@ class _Cutter:
             compared=compared,
         )
 
+    def _components(
+        self, parts: xr.DataArray
+    ) -> tuple[dict[str, Floats], dict[str, float]]:
+        """Those that the rows have any of, and the sizes of all."""
+        titles = titles_along(
+            parts, [d for d in parts.dims if d not in self._whole.dims]
+        )
+        cut = zip(titles, self._cut(parts), strict=True)
+        sizes = abs(parts).sum(self._whole.dims).values.ravel().tolist()
+        shown = {title: each for title, each in cut if np.nan_to_num(each).any()}
+        return shown, dict(zip(titles, sizes, strict=True))
+
+    def _line(self, given: Any, what: str, summed: set[Hashable]) -> Floats:
+        line = as_floats(given, what, self._whole)
+        line = line.sum([dim for dim in line.dims if dim in summed], min_count=1)
+        if unknown := [dim for dim in line.dims if dim not in self._whole.dims]:
+            raise InvalidValueError(
+                f"The data have no dimension {listing(unknown)}, which {what} has. Sum over it."
+            )
+        return np.asarray(self._cut(line, what)[0])
+
     def _unpadded(self, array: xr.DataArray | None) -> xr.DataArray | None:
         """A Dataset of only some variables may lack labels that those of all have."""
         if array is None:
@@ -264,30 +234,3 @@ class _Cutter:
         return array.reindex(other).drop_vars(
             [name for name in array.coords if name not in array.dims]
         )
-
-
-def mark_failure(ax: Axes, valid: Any) -> None:
-    """A figure travels without its result, so it must say so itself."""
-    if not (valid := np.ravel(valid)).all():
-        several = f"{(~valid).sum()} OF {valid.size} FITS NOT VALID"
-        text = several if valid.size > 1 else "FIT NOT VALID"
-        ax.set_title(
-            text, loc="right", color="#bd1f01", weight="bold", fontsize="small"
-        )
-
-
-def suitable_scales(result: FitResult, variable: str) -> dict[str, bool]:
-    """Which axes must be logarithmic for all bins to be seen."""
-    (rows,) = rows_of(result, variable, None, None, logx=False)
-    binning, widths = rows.binning, rows.binning.widths
-    densities = (rows.data / widths if binning.has_widths else rows.data).ravel()
-    filled = densities[densities > 0]
-    is_positive = binning.has_widths and binning.edges[0] >= 0
-    return {
-        "logx": bool(
-            is_positive and widths[-1] > 10 * widths[0] and widths[-1] >= widths.max()
-        ),
-        "logy": bool(
-            rows.is_counts and filled.size and filled.max() > 300 * filled.min()
-        ),
-    }

@@ -21,6 +21,7 @@ from cnptools.plot.canvas import (
     divided,
     figure_of,
     literal,
+    mark_failure,
     required,
 )
 from cnptools.plot.layers import (
@@ -31,7 +32,8 @@ from cnptools.plot.layers import (
     leave_room,
 )
 from cnptools.plot.maps import draw_maps
-from cnptools.plot.panels import Rows, Selection, mark_failure, rows_of
+from cnptools.plot.panels import Rows, rows_of
+from cnptools.plot.selecting import Selection
 from cnptools.spectra.axes import Floats
 from cnptools.spectra.labels import require_choice
 from cnptools.stats.channels import DEFAULT_NAME

@@ -1,7 +1,6 @@
 """What the report shows of a fit."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,7 +11,7 @@ from cnptools.inference.diagnostics import NUISANCE, Diagnostics
 from cnptools.inference.display import parameter_table
 from cnptools.inference.result import FitResult
 from cnptools.phrases import counted, listing
-from cnptools.plot.panels import count_panels, suitable_scales
+from cnptools.plot.panels import count_panels, rows_of
 from cnptools.plot.report.markup import (
     bullets,
     details,
@@ -30,6 +29,8 @@ Section = tuple[str, list[str]]
 
 _POOR_P_VALUE, _LARGE_PULL = 0.01, 3
 _MOST_LISTED, _MOST_VARIABLES = 2000, 24
+# How many times one bin must exceed another for an axis to be logarithmic.
+_WIDER, _HIGHER = 10, 300
 
 
 def fit_sections(result: FitResult, warnings: Sequence[str]) -> Iterator[Section]:
@@ -111,8 +112,15 @@ def _number(value: float, form: str) -> str:
 
 
 def _draw_spectra(result: FitResult, name: str, *, ax: Figure) -> None:
-    scales: dict[str, Any] = suitable_scales(result, name)
-    plot.spectra(result, name, ax=ax, **scales)
+    """An axis is logarithmic if some bins could else not be seen."""
+    (rows,) = rows_of(result, name, None, None, logx=False)
+    binning, widths = rows.binning, rows.binning.widths
+    heights = rows.data / widths if binning.has_widths else rows.data
+    filled = heights[heights > 0]
+    widens = widths[-1] == widths.max() > _WIDER * widths[0]
+    logx = binning.has_widths and binning.edges[0] >= 0 and widens
+    logy = rows.is_counts and filled.size and filled.max() > _HIGHER * filled.min()
+    plot.spectra(result, name, ax=ax, logx=bool(logx), logy=bool(logy))
 
 
 def _spectra(result: FitResult) -> Iterator[str]:
