@@ -65,10 +65,21 @@ def _parameter_rows(parts: "ResultParts", name: str, most: int) -> Iterator[Row]
         each[name].values.ravel()
         for each in (parts.values, parts.errors, parts.at_bound)
     )
+    # Of separate fits, those that failed. If all did, the first line says so.
+    failed = np.zeros(values.size, dtype=bool)
+    if np.any(parts.valid) and not np.all(parts.valid):
+        valid = parts.valid.broadcast_like(array).transpose(*array.dims)
+        failed = ~valid.values.ravel() & ~np.isnan(values)
     if values.size <= most:
         for position, (value, error) in enumerate(zip(values, errors, strict=True)):
             note = "at bound" if at_bound[position] else "fixed" if error == 0 else ""
-            note = "left out" if isnan(value) else note
+            note = (
+                "left out"
+                if isnan(value)
+                else "not valid"
+                if failed[position]
+                else note
+            )
             label = element_name(name, array, position, brief=True)
             yield label, *rounded(value, error), note
         return
@@ -76,12 +87,8 @@ def _parameter_rows(parts: "ResultParts", name: str, most: int) -> Iterator[Row]
         "at bound": at_bound.sum(),
         "fixed": (errors == 0).sum(),
         "left out": np.isnan(values).sum(),
+        "not valid and not in the range": failed.sum(),
     }
-    shown = ~np.isnan(values)
-    if np.any(parts.valid) and not np.all(parts.valid):
-        valid = parts.valid.broadcast_like(array).transpose(*array.dims).values.ravel()
-        counts["not valid, and not in this range"] = (shown & ~valid).sum()
-        shown &= valid
     notes = [
         f"{values.size} values",
         *(f"{n} {word}" for word, n in counts.items() if n),
@@ -89,7 +96,7 @@ def _parameter_rows(parts: "ResultParts", name: str, most: int) -> Iterator[Row]
     label = f"{name}[{', '.join(map(str, array.dims))}]"
     yield (
         label,
-        span(values[shown], ".4g"),
+        span(values[~np.isnan(values) & ~failed], ".4g"),
         span(errors[errors > 0], ".4g"),
         ", ".join(notes),
     )

@@ -33,7 +33,7 @@ def read(call):
         ("run1/h_AD1 run1/h_AD2 run2/h_AD1", ["{run}/h_{detector}"]),
         ("h_near h_far", ["h_{label}"]),
         ("pull0 pull1 nominal", ["pull{label}"]),
-        ("raw/X1 raw/X2 raw/X3 raw/spare", ["raw/{label}"]),
+        ("raw/X1 raw/X2 raw/X3 raw/spare_{x} raw/spare", ["raw/{label}"]),
         ("data signal", []),
         ("p_{T}_1 p_{T}_2", []),
     ],

@@ -55,7 +55,10 @@ def families_of(
 
 
 def _templates(key: str) -> Iterator[tuple[_Template, tuple[str, ...]]]:
-    """Any one word may be a label, and so may several that have digits."""
+    """A label may be the whole name, any one word, or several words that have digits."""
+    directory, slash, name = key.rpartition("/")
+    if slash and "{" not in directory:
+        yield (*_SEPARATOR.split(directory), slash, None), (name,)
     pieces = _SEPARATOR.split(key)
     words = [k for k in range(0, len(pieces), 2) if pieces[k]]
     if "{" in key or "}" in key or len(words) > _MOST_WORDS:
