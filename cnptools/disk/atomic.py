@@ -5,7 +5,7 @@ import secrets
 import shutil
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -158,14 +158,16 @@ def sync_folder(folder: Path) -> None:
 
 
 @contextmanager
-def reporting_failure(path: Path) -> Iterator[None]:
-    """Turn the system's errors in writing into ours."""
+def as_file_error(failure: str, remedy: str) -> Iterator[None]:
+    """Turn the system's errors into ours."""
     try:
         yield
     except CnpError:
         raise
     except OSError as error:
-        raise FileError(
-            f"Cannot write {path}: {error.strerror or error}. "
-            "Check the name, and the folder's permissions and free space."
-        ) from error
+        raise FileError(f"{failure}: {error.strerror or error}. {remedy}") from error
+
+
+def reporting_failure(path: Path) -> AbstractContextManager[None]:
+    remedy = "Check the name, and the folder's permissions and free space."
+    return as_file_error(f"Cannot write {path}", remedy)

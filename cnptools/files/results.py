@@ -1,7 +1,8 @@
 """Writing and restoring any result, by the marker that names its format."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -57,14 +58,16 @@ def write_root(
         provenance: The input files and notes to store with each result and Dataset, for
             a report. Without it, a result is stored with the versions of today.
     """
-    storable = _storable(content, checked_provenance(provenance))
+    given = checked_provenance(provenance)
+    # Looking up the versions takes time, so it is done once, and only if they are stored.
+    made = cache(lambda: {PROVENANCE_KEY: (given or Provenance())._as_json()})
+    storable = _storable(content, made, marks_datasets=given is not None)
     write_objects(path, storable, overwrite=overwrite, update=update)
 
 
-def _storable(content: Any, provenance: Provenance | None) -> Any:
-    def made() -> dict[str, str]:
-        return {PROVENANCE_KEY: (provenance or Provenance())._as_json()}
-
+def _storable(
+    content: Any, made: Callable[[], dict[str, str]], *, marks_datasets: bool
+) -> Any:
     if isinstance(content, FitResult):
         return fit_objects(content) | _marker(FIT) | made()
     if isinstance(content, Report):
@@ -78,9 +81,12 @@ def _storable(content: Any, provenance: Provenance | None) -> Any:
             "covariance.matrix(prediction), constraint.prediction and the like."
         )
     if isinstance(content, xr.Dataset):
-        return content if provenance is None else Beside(content, made())
+        return Beside(content, made()) if marks_datasets else content
     if isinstance(content, Mapping):
-        return {name: _storable(item, provenance) for name, item in content.items()}
+        return {
+            name: _storable(item, made, marks_datasets=marks_datasets)
+            for name, item in content.items()
+        }
     return content
 
 

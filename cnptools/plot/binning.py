@@ -16,6 +16,7 @@ from cnptools.spectra.axes import (
     Floats,
     Indices,
     bin_bounds,
+    bin_centres,
     edges_around,
     is_binned,
     tile,
@@ -38,7 +39,6 @@ class Binning:
     positions: Indices
     title: str
     unit: str = ""
-    has_widths: bool = False
     ticks: tuple[str, ...] = ()
     flow: tuple[bool, bool] = (False, False)
     points: Floats | None = None
@@ -72,6 +72,10 @@ class Binning:
         return replace(self, is_log=True)
 
     @property
+    def has_widths(self) -> bool:
+        return self.points is None and not self.ticks
+
+    @property
     def drawn_edges(self) -> Floats:
         """A logarithmic axis cannot reach zero, so there the first bin is cut short."""
         edges = self.edges.copy()
@@ -86,7 +90,7 @@ class Binning:
         edges = self.drawn_edges
         if self.is_log:
             return np.asarray(np.sqrt(edges[:-1]) * np.sqrt(edges[1:]))
-        return edges[:-1] / 2 + edges[1:] / 2
+        return bin_centres(edges[:-1], edges[1:])
 
     @property
     def widths(self) -> Floats:
@@ -178,7 +182,7 @@ def _linear(array: xr.DataArray, dim: Hashable) -> Binning:
         if flow[1]:
             edges[-1] = 2 * edges[-2] - edges[-3]
         sides = bool(flow[0]), bool(flow[1])
-        return Binning(edges, tiling.positions, title, unit, True, flow=sides)
+        return Binning(edges, tiling.positions, title, unit, flow=sides)
     points = array[dim].values
     if points.dtype.kind in "iuf" and not is_binned(array, dim):
         rising, positions = np.unique(points.astype(np.float64), return_inverse=True)

@@ -88,8 +88,8 @@ def limits(
     if observed.ndim == 1:
         x, expected = observed[observed.dims[0]], result.points["expected"]
         for width, colour in ((2, TWO_SIGMA), (1, ONE_SIGMA)):
-            sides = (expected.sel({BAND: sign * width}) for sign in (-1, 1))
-            ax.fill_between(x, next(sides), next(sides), color=colour, lw=0)
+            low, high = expected.sel({BAND: -width}), expected.sel({BAND: width})
+            ax.fill_between(x, low, high, color=colour, lw=0)
         ax.plot(x, expected.sel({BAND: 0}), "k--")
         ax.plot(x, observed, "k.-", ms=4)
         ax.set_ylabel("CLs")

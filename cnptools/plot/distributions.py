@@ -19,7 +19,7 @@ from cnptools.plot.binning import Binning, title_of, titles_along
 from cnptools.plot.canvas import COLOURS, LINES, Canvas, add_legend, axes_for, literal
 from cnptools.plot.landscapes import DELTA_CHI2
 from cnptools.plot.selecting import Selection, picked
-from cnptools.spectra.axes import Floats, checked_edges
+from cnptools.spectra.axes import Floats, bin_centres, checked_edges
 
 _MOST_OVERLAID, _MOST_BINS = 8, 60
 
@@ -76,7 +76,7 @@ def toys(
             shares = np.diff(chdtr(result.ndf, edges.clip(min=0)))
             label = f"χ² for {result.ndf} degrees of freedom"
             expected = np.isfinite(rows).sum() * shares
-            ax.plot(edges[:-1] + np.diff(edges) / 2, expected, "k:", label=label)
+            ax.plot(bin_centres(edges[:-1], edges[1:]), expected, "k:", label=label)
         highest = max(counts.max(), 1)
         room = 1 + 0.12 * (len(rows) + 2 * (observed is not None))
         ax.set_ylim((0.5, (2 * highest) ** room) if logy else (0, highest * room))

@@ -60,7 +60,7 @@ def scan(
         logx: A logarithmic horizontal axis. By default it is, if the grid is.
         logy: The same for the vertical axis.
     """
-    delta, levels = _delta_chi2(result, "scan", (1, 2)), levels_of(cl)
+    delta, levels = _delta_chi2(result, "scan", (1, 2)), _levels_of(cl)
     ax = axes_for(ax)
     if delta.ndim == 2:
         top = 1.5 * chdtri(2, 1 - max(levels))
@@ -118,7 +118,7 @@ def contours(
     `result` is that of `cnp.scan`, `feldman_cousins` or `cls_limits`. Draw several in one
     Axes to compare them. The other arguments are those of `scan`.
     """
-    levels = levels_of(cl)
+    levels = _levels_of(cl)
     if isinstance(result, FeldmanCousins | Limits):
         grid = on_grid(result, "contours", (2,))
         lines = [result.contours(level) for level in levels]
@@ -149,7 +149,7 @@ def _next_colour(ax: Axes) -> str:
     return colours[_results_in(ax) % len(colours)]
 
 
-def levels_of(cl: Levels) -> list[float]:
+def _levels_of(cl: Levels) -> list[float]:
     if not (levels := [checked_level(each) for each in listed(cl)]):
         raise InvalidValueError("`cl` has no level. Give one, such as 0.9.")
     return levels

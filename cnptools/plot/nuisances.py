@@ -63,10 +63,9 @@ def impacts(result: Systematics, *, ax: Canvas = None, most: int = 20) -> Axes:
         raise InvalidValueError(
             "Impacts are on one parameter. Name it: cnp.systematics(analysis, name)."
         )
-    table = result.pulls.merge(result.impacts)
+    table = result._ranked()
     _require_some(table.sizes[NUISANCE], most)
-    sizes = np.fmax(abs(table["up"].values), abs(table["down"].values))
-    shown = table.isel({NUISANCE: np.argsort(-sizes, kind="stable")[:most]})
+    shown = table.isel({NUISANCE: slice(most)})
     count = shown.sizes[NUISANCE]
     left, right = divided(axes_for(ax, (8.5, _height(count) + 0.6)), 1, 2, 2)
     _draw_pulls(left, shown, table.sizes[NUISANCE])

@@ -7,12 +7,13 @@ import time
 import weakref
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 from typing import BinaryIO
 
-from cnptools.errors import CnpError, FileError, InvalidValueError, MissingFileError
+from cnptools.disk.atomic import as_file_error
+from cnptools.errors import FileError, InvalidValueError, MissingFileError
 from cnptools.running import records
 from cnptools.running.identity import Identity, differences
 from cnptools.running.job import Piece
@@ -162,17 +163,9 @@ class Checkpoint:
             stream.seek(self._end)
             yield stream, os.fstat(stream.fileno()).st_size
 
-    @contextmanager
-    def _reporting_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except CnpError:
-            raise
-        except OSError as error:
-            raise FileError(
-                f"Cannot use the checkpoint {self._path}: {error.strerror or error}. "
-                "Check the name, the permissions and the free space."
-            ) from error
+    def _reporting_failure(self) -> AbstractContextManager[None]:
+        remedy = "Check the name, the permissions and the free space."
+        return as_file_error(f"Cannot use the checkpoint {self._path}", remedy)
 
 
 def _open(path: Path) -> FileIO:

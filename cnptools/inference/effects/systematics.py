@@ -51,16 +51,21 @@ class Systematics(Report):
     prefit: xr.Dataset
     postfit: xr.Dataset
 
-    def _summary(self) -> Summary:
+    def _ranked(self) -> xr.Dataset:
+        """The pulls with any impacts, the largest impact or else the largest pull first."""
         table = self.pulls.merge(self.impacts)
-        columns = {"pull": "+z.2f", "constraint": ".2f"}
         sizes = abs(table["pull"].values)
         if self.name:
-            columns |= {"down": "+.3g", "up": "+.3g"}
             sizes = np.fmax(abs(table["up"].values), abs(table["down"].values))
-        shown = table.isel({NUISANCE: np.argsort(-sizes, kind="stable")[:_MOST_ROWS]})
+        return table.isel({NUISANCE: np.argsort(-sizes, kind="stable")})
+
+    def _summary(self) -> Summary:
+        table, columns = self._ranked(), {"pull": "+z.2f", "constraint": ".2f"}
+        if self.name:
+            columns |= {"down": "+.3g", "up": "+.3g"}
+        shown = table.isel({NUISANCE: slice(_MOST_ROWS)})
         pulls = _rows(shown, NUISANCE, columns)
-        if (rest := sizes.size - _MOST_ROWS) > 0:
+        if (rest := table.sizes[NUISANCE] - _MOST_ROWS) > 0:
             pulls.append((f"and {rest:,} more", *[""] * len(columns)))
         if not self.name:
             return self._shown(["Pulls, the largest first"], pulls)

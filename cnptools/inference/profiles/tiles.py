@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Indices
+from cnptools.engine.arrays import Floats
 from cnptools.inference.grid import Grid
 from cnptools.inference.jobs import StudyJob
 from cnptools.inference.minimiser import Minima
@@ -41,10 +41,6 @@ class TileJob(StudyJob):
         self.tiles = list(
             product(*([slice(k, k + side) for k in range(0, n, side)] for n in shape))
         )
-
-    def points(self, tile: int) -> Indices:
-        shape = self._grid.shape
-        return np.arange(np.prod(shape)).reshape(shape)[self.tiles[tile]].ravel()
 
     def edge(self, item: int) -> int:
         return item
@@ -82,10 +78,11 @@ def profiled_in_tiles(
     """As `profiled`. Only the starts across the borders of tiles are tried here."""
     job = TileJob((landscape.analysis, grid, start, landscape.starts))
     rows = run(job, len(job.tiles), noun="tile", identity=job.identity, **placement)
-    tiles, places = np.empty((2, grid.points.shape[1]), dtype=np.int64)
-    for tile in range(len(job.tiles)):
-        points = job.points(tile)
-        tiles[points], places[points] = tile, np.arange(points.size)
+    numbers = np.arange(np.prod(grid.shape)).reshape(grid.shape)
+    tiles, places = np.empty((2, numbers.size), dtype=np.int64)
+    for number, tile in enumerate(job.tiles):
+        points = numbers[tile].ravel()
+        tiles[points], places[points] = number, np.arange(points.size)
     x, absent, chi2, is_faulty = (
         rows.arrays[name][tiles, places].T for name in ("x", "absent", "chi2", "faulty")
     )

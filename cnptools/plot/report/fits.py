@@ -13,12 +13,12 @@ from cnptools.inference.result import FitResult
 from cnptools.phrases import counted, listing
 from cnptools.plot.panels import count_panels, rows_of
 from cnptools.plot.report.markup import (
-    bullets,
     details,
     paragraph,
     plotted,
     preformatted,
     summary,
+    warning_list,
 )
 from cnptools.plot.stacks import MOST_PANELS
 from cnptools.spectra.labels import element_name
@@ -42,7 +42,7 @@ def fit_sections(result: FitResult, warnings: Sequence[str]) -> Iterator[Section
     verdict = shown.lines[0] + ". See the warnings." * (kind == "doubtful")
     yield "Verdict", [paragraph(verdict, kind), summary(Summary(shown.lines[1:], fits))]
     unique = dict.fromkeys(doubts)
-    yield "Warnings", [bullets(unique, "warnings") if doubts else paragraph("None.")]
+    yield "Warnings", [warning_list(unique) if doubts else paragraph("None.")]
     tables = [summary(Summary([], [parameters]))]
     if (every := parameter_table(result._parts, _MOST_LISTED)) != parameters:
         tables.append(details("Every value", summary(Summary([], [every]))))

@@ -32,9 +32,9 @@ def paragraph(text: str, kind: str = "") -> str:
     )
 
 
-def bullets(texts: Iterable[str], kind: str) -> str:
+def warning_list(texts: Iterable[str]) -> str:
     items = "".join(f"<li>{as_html(text)}</li>" for text in texts)
-    return f'<ul class="{kind}">{items}</ul>'
+    return f'<ul class="warnings">{items}</ul>'
 
 
 def preformatted(text: str) -> str:
@@ -73,4 +73,4 @@ def plotted(
         except CnpError as error:
             return paragraph(f"Not drawn: {caption} {error}", "remark")
     doubts = dict.fromkeys(str(each.message) for each in caught)
-    return picture(figure, caption) + (bullets(doubts, "warnings") if doubts else "")
+    return picture(figure, caption) + (warning_list(doubts) if doubts else "")

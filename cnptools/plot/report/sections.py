@@ -22,7 +22,7 @@ from cnptools.inference.trials.goodness import GoodnessOfFit
 from cnptools.inference.trials.hypotheses import HypothesisTest
 from cnptools.plot.canvas import figure_of
 from cnptools.plot.report.fits import Section, fit_sections
-from cnptools.plot.report.markup import bullets, picture, plotted, summary
+from cnptools.plot.report.markup import picture, plotted, summary, warning_list
 
 _MOST_HISTOGRAMS = 12
 
@@ -44,7 +44,7 @@ def sections_of(content: Any, warnings: Sequence[str]) -> Iterator[Section]:
     shown = (content if isinstance(content, Report) else summarise(content))._summary()
     yield "", [summary(shown)]
     if others := [text for text in warnings if text not in shown.lines]:
-        yield "Warnings", [bullets(others, "warnings")]
+        yield "Warnings", [warning_list(others)]
     yield "", list(_plots(content))
 
 
