@@ -1,5 +1,6 @@
 """Fitting a batch from start to errors. A single fit is a batch of one lane."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -7,34 +8,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Mask, batches
+from cnptools.engine.arrays import Floats, Indices, Mask, batches
+from cnptools.engine.contacts import Contacts
 from cnptools.engine.graph import Evaluation
 from cnptools.engine.iteration import Weights
 from cnptools.engine.kinks import Kinks
 from cnptools.engine.objective import Objective, take_lanes
-from cnptools.engine.solver import TOLERANCE, Minimum, Status, minimise
+from cnptools.engine.ridges import ridges_of
+from cnptools.engine.softening import SoftSolver
+from cnptools.engine.solver import (
+    ENDLESS,
+    TOLERANCE,
+    Minimum,
+    Patience,
+    Status,
+    minimise,
+)
 from cnptools.engine.steps import Box
 from cnptools.engine.terms import Data
 from cnptools.engine.uncertainty import Flaw, Uncertainty, estimate
-from cnptools.engine.walls import WalledMinimum, WallSolver
 
-_PATIENCE_AT_WALLS = 12
+_PATIENCE_AT_WALLS = 4
+_PATIENCE_AT_RIDGES = 12
 _MOST_ITERATIONS = 1000
 _MOST_PIECES = 100
 # Two attempts whose chi-squares are this close have found the same minimum.
 SAME_MINIMUM = 1e-3
 # A chi-square this many standard deviations above its number of terms is suspicious.
 _POOR_FIT = 5
-# Two stiffnesses of a wall, per count. What the wall alone fixes shrinks between them.
-_FIRM, _RIGID = 1e4, 1e6
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The minima of a batch, with the lanes whose minimum leans on a wall or on kinks."""
+    """The minima of a batch, with the lanes whose minimum leans on a wall or on kinks.
+
+    On a wall or a ridge, each has some `Contacts` and its own place among their lanes.
+    """
 
     minimum: Minimum
-    walled: dict[int, WalledMinimum]
+    contacts: dict[int, tuple[Contacts, int]]
     kinked: dict[int, Mask] = field(default_factory=dict)
 
     def adopt(
@@ -47,10 +59,10 @@ class Solution:
             for part in fields(Minimum):
                 own, new = (getattr(each.minimum, part.name) for each in (self, other))
                 own[..., lane] = new[..., place]
-            self.walled.pop(lane, None)
+            self.contacts.pop(lane, None)
             self.kinked.pop(lane, None)
-            if converged and place in other.walled:
-                self.walled[lane] = other.walled[place]
+            if converged and place in other.contacts:
+                self.contacts[lane] = other.contacts[place]
             if converged and place in other.kinked:
                 self.kinked[lane] = other.kinked[place]
 
@@ -72,12 +84,10 @@ def solve(
         if not moving.any():
             break
     status[moving] = Status.UNSETTLED
-    for lane, collapses in weights.collapses(values).items():
-        if status[lane] == Status.CONVERGED and lane not in solution.walled:
-            only = np.array([lane])
-            minimum = Minimum(x[:, only], solution.minimum.value[only], status[only])
-            own = take_lanes(held, only)
-            solution.walled[lane] = WalledMinimum(minimum, objective, own, collapses)
+    contacts = Contacts(objective, held, weights.collapses(values))
+    for lane in np.flatnonzero(contacts.touching).tolist():
+        if status[lane] == Status.CONVERGED:
+            solution.contacts.setdefault(lane, (contacts, lane))
     return solution
 
 
@@ -106,7 +116,7 @@ def _solve_once(
     solution = _solve_smooth(objective, start, data, box, cautious)
     minimum = solution.minimum
     stuck = np.flatnonzero(np.isin(minimum.status, (Status.STALLED, Status.STEP_LIMIT)))
-    if stuck.size and (kinks := Kinks(objective)):
+    if stuck.size and (kinks := objective.kept(Kinks)):
         for only in stuck[:, None]:
             own = minimum.x[:, only], take_lanes(data, only), box.take(only)
             if (attempt := _solve_piecewise(objective, kinks, *own)) is not None:
@@ -131,7 +141,9 @@ def _solve_piecewise(
         if not leaning.any():
             return solution
         if before - value <= TOLERANCE * min(abs(value), 1.0):
-            return replace(solution, kinked={0: leaning})
+            return replace(
+                solution, kinked={0: leaning | solution.kinked.get(0, False)}
+            )
         before = value
     return None
 
@@ -139,21 +151,33 @@ def _solve_piecewise(
 def _solve_smooth(
     objective: Objective, start: Floats, data: Data, box: Box, cautious: bool
 ) -> Solution:
-    """Minimise every lane, and then with softened walls where that did not converge."""
-    patience = np.inf if cautious else _PATIENCE_AT_WALLS
+    """Minimise every lane, and then with soft walls and ridges where that did not converge."""
+    has_ridges = bool(objective.kept(ridges_of))
+    patience = Patience(
+        _PATIENCE_AT_WALLS, _PATIENCE_AT_RIDGES if has_ridges else np.inf
+    )
     minimum = minimise(
-        objective, start, data, box, patience=patience, cautious=cautious
+        objective,
+        start,
+        data,
+        box,
+        patience=ENDLESS if cautious else patience,
+        cautious=cautious,
     )
     solution = Solution(minimum, {})
-    unhindered = Status.CONVERGED, Status.STEP_LIMIT, Status.BOTTOMLESS
-    stuck = np.flatnonzero(~np.isin(minimum.status, unhindered))
-    if stuck.size:
-        wall_solver = WallSolver(objective)
-        for only in stuck[:, None]:
-            own = take_lanes(data, only), box.take(only)
-            walled = wall_solver.minimise(minimum.x[:, only], *own)
-            attempt = Solution(walled.minimum, {0: walled} if walled.contacts else {})
-            solution.adopt(int(only[0]), attempt, 0)
+    ended = np.isin(minimum.status, (Status.CONVERGED, Status.BOTTOMLESS))
+    ended |= (minimum.status == Status.STEP_LIMIT) & (not has_ridges)
+    if (stuck := np.flatnonzero(~ended)).size:
+        own = minimum.x.take(stuck, axis=1), take_lanes(data, stuck), box.take(stuck)
+        found, contacts, leaning = objective.kept(SoftSolver).minimise(*own)
+        held = np.flatnonzero(contacts.touching | leaning.any(axis=0)).tolist()
+        attempt = Solution(
+            found,
+            {place: (contacts, place) for place in held},
+            {place: each for place, each in enumerate(leaning.T) if each.any()},
+        )
+        for place, lane in enumerate(stuck.tolist()):
+            solution.adopt(lane, attempt, place)
     return solution
 
 
@@ -168,7 +192,7 @@ def solve_with_errors(
     solution = solve(objective, start, data, box)
     for lane in range(start.shape[1]) if kinked.any() else ():
         _try_other_sides(objective, solution, lane, data, box, kinked)
-    uncertainty = _errors(objective, solution, data, box)
+    uncertainty = _errors(objective, solution, data, box, np.arange(start.shape[1]))
     minimum = solution.minimum
     for attempt in _FURTHER_ATTEMPTS:
         sound = (minimum.status == Status.CONVERGED) & (uncertainty.flaw == Flaw.NONE)
@@ -184,7 +208,7 @@ def solve_with_errors(
         if (again := attempt.solve(objective, *own)) is not None:
             for place, lane in enumerate(lanes.tolist()):
                 solution.adopt(lane, again, place, sound[lane])
-            uncertainty = _errors(objective, solution, data, box)
+            uncertainty.put(lanes, _errors(objective, solution, data, box, lanes))
     return solution, uncertainty
 
 
@@ -286,23 +310,22 @@ _FURTHER_ATTEMPTS = (
 
 
 def _errors(
-    objective: Objective, solution: Solution, data: Data, box: Box
+    objective: Objective, solution: Solution, data: Data, box: Box, lanes: Indices
 ) -> Uncertainty:
-    whole = estimate(objective, solution.minimum.x, data, box)
-    for lane, walled in solution.walled.items():
-        part = _along_walls(walled, box.take(np.array([lane])))
-        for name in ("factors", "variances", "flaw", "culprits"):
-            getattr(whole, name)[..., [lane]] = getattr(part, name)
+    """The errors in some lanes."""
+    x, groups = solution.minimum.x, defaultdict(list)
+    for own, lane in enumerate(lanes.tolist()):
+        contacts, place = solution.contacts.get(lane, (None, lane))
+        groups[contacts].append((own, place))
+    if list(groups) == [None] and lanes.size == x.shape[1]:
+        return estimate(objective, x, data, box)
+    whole = Uncertainty.blank(objective.structure, lanes.size)
+    for contacts, pairs in groups.items():
+        members, places = np.transpose(pairs)
+        at, within = x.take(lanes[members], axis=1), box.take(lanes[members])
+        if contacts is None:
+            part = estimate(objective, at, take_lanes(data, places), within)
+        else:
+            part = contacts.errors(places, at, within)
+        whole.put(members, part)
     return whole
-
-
-def _along_walls(walled: WalledMinimum, box: Box) -> Uncertainty:
-    """Errors on the condition that the empty bins on a wall stay at zero."""
-    firm, rigid = (
-        estimate(walled.objective, walled.minimum.x, walled.data(stiffness), box)
-        for stiffness in (_FIRM, _RIGID)
-    )
-    if rigid.flaw[0] != Flaw.NONE:
-        return firm
-    pinned = rigid.variances < 0.1 * firm.variances
-    return replace(rigid, variances=np.where(pinned, np.nan, rigid.variances))

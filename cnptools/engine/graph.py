@@ -4,6 +4,7 @@ Shapes are gone by the time an operation is recorded. Indexing, broadcasting, su
 products with constants are all `Linear`, so few kinds of operation remain.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -46,6 +47,12 @@ class Node:
     def compute(self, *values: Floats) -> Floats:
         """Compute the node from the values of its sources."""
         raise LookupError("no value was given for an input of the graph")
+
+    def on(self, sources: Sequence["Node"]) -> "Node":
+        """The same operation on other sources."""
+        other = copy.copy(self)
+        other.sources = tuple(sources)
+        return other
 
 
 class Input(Node):
@@ -120,6 +127,10 @@ class Linear(Node):
         for matrix, value in zip(self.matrices.values(), values, strict=True):
             total = matrix @ value + total
         return total
+
+    def on(self, sources: Sequence[Node]) -> Node:
+        matrices = zip(sources, self.matrices.values(), strict=True)
+        return Linear(dict(matrices), self.offset)
 
 
 class Contraction(Node):

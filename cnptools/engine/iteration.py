@@ -20,8 +20,9 @@ _LEAST_RELAXATION = 0.05
 
 @dataclass(frozen=True)
 class Collapse:
-    """The bins of one lane whose weight has grown without limit, seen as a wall."""
+    """The bins whose weight has grown without limit, seen as a wall."""
 
+    used: Node
     node: Node
     levels: Floats
     multipliers: Floats
@@ -30,7 +31,8 @@ class Collapse:
     def inputs(self, stiffness: float | None = None) -> dict[Node, Floats]:
         if stiffness is None:
             return {self.node: self.levels}
-        return {self.node: np.where(self.multipliers, 2 / stiffness, self.levels)}
+        variance = 2 * self.count / stiffness
+        return {self.node: np.where(self.multipliers, variance, self.levels)}
 
 
 class Weights:
@@ -42,6 +44,7 @@ class Weights:
             term.nominal: count_unit(values[term.target] * values[term.used])
             for term in chi_square.terms
         }
+        self._used = {term.nominal: term.used for term in chi_square.terms}
         self._nodes = chi_square.iterated
         self.held: dict[Node, Floats] = {}
         for node in self._nodes:
@@ -90,23 +93,13 @@ class Weights:
             self.held[node] = self.held[node] + share * np.nan_to_num(change)
         return settled
 
-    def collapses(self, values: Evaluation) -> dict[int, list[Collapse]]:
-        """By lane, any bins whose prediction would go on falling below the floor."""
-        fallen: dict[Node, Mask] = {}
+    def collapses(self, values: Evaluation) -> list[Collapse]:
+        """Any bins whose prediction would go on falling below the floor."""
+        found = []
         for node in self._nodes:
             if node.probe is not None:
                 held, live = self.held[node], self._live(node, values)
-                fallen[node] = (held > 0) & (live < (1 - 10 * _SETTLED) * held)
-        lanes = np.flatnonzero(np.any([f.any(axis=0) for f in fallen.values()], axis=0))
-        return {
-            lane: [
-                Collapse(
-                    node,
-                    self.held[node][:, [lane]],
-                    bins[:, [lane]].astype(np.float64),
-                    self._count(node),
-                )
-                for node, bins in fallen.items()
-            ]
-            for lane in lanes.tolist()
-        }
+                fallen = (held > 0) & (live < (1 - 10 * _SETTLED) * held)
+                state = held, fallen.astype(np.float64), self._count(node)
+                found.append(Collapse(self._used[node], node, *state))
+        return found

@@ -101,6 +101,16 @@ def kinked_at_start(objective: Objective, data: Data) -> Mask:
     return found & (steps > 0)
 
 
+def follows_single_variables(node: Node, variables: Node) -> bool:
+    """Whether `Kinks` knows every change of a node's formula."""
+    return any(
+        isinstance(source, Linear)
+        and source.sources == (variables,)
+        and np.diff(source.matrices[variables].indptr).max() <= 1
+        for source, _ in _thresholds(node)
+    )
+
+
 def _candidates(objective: Objective) -> tuple[Indices, Floats, Floats]:
     """For each change of formula: the variable, its value, and the rounding of that."""
     variables = objective.variables.node

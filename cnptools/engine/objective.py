@@ -1,8 +1,9 @@
 """A chi-square as a sum of terms on a graph, with its gradient and curvature."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -33,6 +34,7 @@ from cnptools.engine.structure import Structure
 from cnptools.engine.terms import ChiSquare, Data, Term
 
 _BRANCHING = STEPWISE | {np.absolute, np.fabs, np.maximum, np.minimum, np.fmax, np.fmin}
+_Made = TypeVar("_Made")
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ class Objective:
         self.size = variables.node.size + chi_square.latent.size
         self.probed = dict(probed or {})
         self._stretch = stretch
+        self._kept: dict[object, Any] = {}
         self._values = [fused([node])[0] for node in chi_square.contributions]
         simple = [t.contribution for t in self.terms if t.contribution.active]
         blocks = [block for block in chi_square.blocks if block.differentiated]
@@ -99,6 +102,12 @@ class Objective:
         return DifferenceStage(
             node, leaf, self.variables, self.probed[node], self._stretch
         )
+
+    def kept(self, make: Callable[["Objective"], _Made]) -> _Made:
+        """Something that follows from the objective alone, and so is made only once."""
+        if make not in self._kept:
+            self._kept[make] = make(self)
+        return cast(_Made, self._kept[make])
 
     def of(self, chi_square: ChiSquare) -> "Objective":
         """The objective of another chi-square in the same variables."""

@@ -7,6 +7,9 @@ import numpy as np
 
 from cnptools.engine.arrays import Floats
 
+# A smaller change of slope at a knot, as a share of the curve's steepest, is rounding.
+_SMOOTH = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
@@ -38,3 +41,15 @@ class Piecewise:
             return None
         powers = np.arange(len(self.coefficients) - 1, 0, -1)[:, None, None]
         return replace(self, coefficients=powers * self.coefficients[:-1])
+
+    def jumps(self) -> Floats:
+        """How much each curve's slope changes at each knot, as (knots, curves)."""
+        curves = np.arange(self.coefficients.shape[2], dtype=np.float64)
+        if (slope := self.slope) is None:
+            return np.zeros((self.knots.size, curves.size))
+        left, right = (
+            slope(np.nextafter(self.knots, end)[:, None], curves)
+            for end in (-np.inf, np.inf)
+        )
+        sharp = abs(right - left) > _SMOOTH * np.fmax.reduce(abs(right), axis=0)
+        return np.where(sharp, right - left, 0.0)

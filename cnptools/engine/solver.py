@@ -8,6 +8,7 @@ a variable never matters.
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,16 @@ class Status(IntEnum):
     RUNNING = 8
 
 
+class Patience(NamedTuple):
+    """How many trial points of a lane may be undefined, or fail, before it is given up."""
+
+    undefined: float
+    failed: float
+
+
+ENDLESS = Patience(np.inf, np.inf)
+
+
 @dataclass(frozen=True)
 class Minimum:
     """Where each lane ended. `status` holds values of `Status`."""
@@ -71,6 +82,7 @@ class _Lanes:
     rejections: Indices
     stalls: Indices
     undefined_trials: Indices
+    failed_trials: Indices
 
     def take(self, lanes: Indices) -> "_Lanes":
         return _Lanes(*(getattr(self, f.name).take(lanes, -1) for f in fields(self)))
@@ -89,16 +101,15 @@ def minimise(
     data: Data,
     box: Box,
     *,
-    patience: float = np.inf,
+    patience: Patience = ENDLESS,
     cautious: bool = False,
     halvings: int = 0,
 ) -> Minimum:
     """Minimise every lane.
 
-    A lane is given up as blocked once more than `patience` of its trial points lay
-    where the objective is not defined. A `cautious` lane starts damped, and never takes
-    a long step that the quadratic foresaw badly: it is slower, but strays less. A step
-    to where the objective is not defined gets some `halvings` before it is damped.
+    A `cautious` lane starts damped, and never takes a long step that the quadratic
+    foresaw badly: it is slower, but strays less. A step to where the objective is not
+    defined gets some `halvings` before it is damped.
     """
     count = start.shape[1]
     values = objective.evaluate(start, data)
@@ -114,6 +125,7 @@ def minimise(
         rejections=np.zeros(count, dtype=np.int64),
         stalls=np.zeros(count, dtype=np.int64),
         undefined_trials=np.zeros(count, dtype=np.int64),
+        failed_trials=np.zeros(count, dtype=np.int64),
     )
     every.stop(np.isinf(every.value), Status.INVALID_START)
     while (running := np.flatnonzero(every.status == Status.RUNNING)).size:
@@ -140,7 +152,7 @@ def _iterate(
     values: Evaluation,
     data: Data,
     box: Box,
-    patience: float,
+    patience: Patience,
     halvings: int,
 ) -> None:
     """Take steps until some lane ends, so that the batch can shrink."""
@@ -168,7 +180,8 @@ def _iterate(
             stuck & (lanes.distance < _STALLED_TOLERANCE * local.unit), Status.CONVERGED
         )
         lanes.stop(stuck, Status.STALLED)
-        lanes.stop(lanes.undefined_trials > patience, Status.BLOCKED)
+        lanes.stop(lanes.undefined_trials > patience.undefined, Status.BLOCKED)
+        lanes.stop(lanes.failed_trials > patience.failed, Status.STALLED)
         lanes.stop(lanes.steps >= _MOST_STEPS, Status.STEP_LIMIT)
         if (lanes.status != Status.RUNNING).any():
             return
@@ -205,6 +218,7 @@ def _judge(
     lanes.distance = np.where(undamped, step.distance, lanes.distance)
     lanes.distance[gain > _STALLED_TOLERANCE * local.unit] = np.inf
     lanes.undefined_trials += np.isinf(trial_value)
+    lanes.failed_trials += ~accepted
     lanes.stalls = np.where(gain > tolerance, 0, lanes.stalls + (idle & lanes.exact))
     lanes.rejections = np.where(accepted | idle, 0, lanes.rejections + 1)
     lanes.damping = np.where(

@@ -47,6 +47,22 @@ class Uncertainty:
     flaw: Indices
     culprits: Mask
 
+    @classmethod
+    def blank(cls, structure: Structure, lanes: int) -> "Uncertainty":
+        factors, shape = np.empty((structure.entries, lanes)), (structure.size, lanes)
+        flaw, culprits = np.empty(lanes, dtype=np.int64), np.empty(shape, dtype=bool)
+        return cls(structure, factors, np.empty(shape), flaw, culprits)
+
+    def put(
+        self,
+        lanes: Indices,
+        other: "Uncertainty",
+        places: Indices | slice = slice(None),
+    ) -> None:
+        """Replace some lanes by those of another, or by some of them."""
+        for name in ("factors", "variances", "flaw", "culprits"):
+            getattr(self, name)[..., lanes] = getattr(other, name)[..., places]
+
     def columns(self, lane: int, chosen: Indices) -> Floats:
         """The covariance of all variables with some: a solve for each, and no inverse."""
         factors = self.factors[:, [lane]]

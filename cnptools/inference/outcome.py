@@ -279,10 +279,10 @@ class _Judge:
         if at_bound.any():
             text += f" At a bound: {self.problem.names_of(at_bound, most=3)}."
         text = " ".join([text, *self.one_sided(lane)])
-        if lane in self.solution.walled:
+        if held := self._held_at_zero(lane):
             text += (
-                f" The prediction is held at zero in {self.solution.walled[lane].contacts} "
-                "of the bins, and the errors assume that it stays there."
+                f" The prediction is held at zero in {held}, and the errors assume that "
+                "it stays there."
             )
         if (terms := self.problem.covariance_terms) is not None:
             text = " ".join([text, *terms.caveats(self.values, lane)])
@@ -292,13 +292,26 @@ class _Judge:
                 text += f" The predicted counts are negative in {bins}."
         return text
 
+    def _held_at_zero(self, lane: int) -> str:
+        if lane not in self.solution.contacts:
+            return ""
+        contacts, place = self.solution.contacts[lane]
+        bins = [
+            (each.record, position)
+            for each in self.problem.comparisons
+            for position in contacts.held(each.record.used, place).tolist()
+        ]
+        if not bins:
+            return ""
+        return listing(bins, lambda each: each[0].name_of(each[1]), most=3)
+
     def one_sided(self, lane: int) -> Iterator[str]:
         """Why the curvature at the minimum may differ from that just beside it."""
         for what, variables in self._one_sided.items():
             if (own := variables[:, lane]).any():
                 yield (
-                    f"{what}: {self.problem.names_of(own, most=3)}. The errors are from the "
-                    "curvature on one side, so prefer intervals."
+                    f"{what}: {self.problem.names_of(own, most=3)}. The curvature differs "
+                    "from side to side, so prefer intervals to the errors."
                 )
 
     @cached_property

@@ -5,9 +5,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Mask, filled
+from cnptools.engine.barriers import count_unit
+from cnptools.engine.graph import Evaluation
 from cnptools.errors import InvalidValueError
 from cnptools.inference.toys.samples import Column, Sample, centre_name
+from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
+
+# In counts. A fit leaves less than this in an empty bin that it holds at zero.
+_HELD = 1e-6
+# Such a remainder grows by more than this factor beside the fit, and a true tail does not.
+_CANCELLED = 1e3
 
 
 def data_columns(problem: Problem) -> dict[str, Column]:
@@ -44,7 +52,7 @@ def expected_sample(problem: Problem, points: Sequence[Floats]) -> Sample:
     for lane, x in enumerate(points):
         values = problem.evaluate(x, np.array([lane]))
         for each in problem.comparisons:
-            expected = filled(values[each.record.expected], each.bins.size, count)
+            expected = _expected(problem, each, values)
             own = expected[each.placement.own[lane]]
             own[~each.used[lane]] = np.nan
             parts.setdefault(each.channel.name, []).append(own)
@@ -54,3 +62,21 @@ def expected_sample(problem: Problem, points: Sequence[Floats]) -> Sample:
             own = flat[layout.places[name]][problem.placements[name].own[lane]]
             parts.setdefault(centre_name(name), []).append(own)
     return Sample(count, {name: np.concatenate(each) for name, each in parts.items()})
+
+
+def _expected(problem: Problem, comparison: Comparison, values: Evaluation) -> Floats:
+    """The prediction, with exactly zero where a fit has held it there.
+
+    A remainder of 10⁻¹⁰ would make the bin one with counts, whose term is a narrow well.
+    """
+    record, variables = comparison.record, problem.trace.variables
+    expected = filled(values[record.expected], comparison.bins.size, values.lanes)
+    if not record.channel.statistic.counts:
+        return expected
+    held = (expected > 0) & (expected < _HELD * count_unit(expected))
+    held &= values[record.observed] == 0
+    if held.any():
+        beside = variables.generic_point(values[variables.node])
+        moved = values.replace(variables.node, beside)[record.expected]
+        held &= abs(moved) > _CANCELLED * expected
+    return np.where(held, 0.0, expected)
