@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Mask, filled
+from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.graph import (
     Constant,
     Elementwise,
@@ -157,10 +157,18 @@ class Rounding:
         slow = lanes & (violation > _SLOW * self._violation)
         self._width, self._violation = np.where(slow, narrower, self._width), violation
 
+    def has_left_knots(self, values: Evaluation) -> Mask:
+        """The lanes in which some element has come nearer to another knot."""
+        knot = self._ridge.kink.knots[self._nearest(values)]
+        return np.asarray((knot != self._knot).any(axis=0))
+
+    def _nearest(self, values: Evaluation) -> Indices:
+        knots = self._ridge.kink.knots
+        return np.searchsorted((knots[1:] + knots[:-1]) / 2, values[self._ridge.level])
+
     def _slide(self, values: Evaluation, lanes: Mask) -> None:
-        kink, shape = self._ridge.kink, self._error.shape
-        level = filled(values[self._ridge.level], *shape)
-        nearest = np.searchsorted((kink.knots[1:] + kink.knots[:-1]) / 2, level)
+        kink, level = self._ridge.kink, values[self._ridge.level]
+        nearest = self._nearest(values)
         knot, curve = kink.knots[nearest], values[self._ridge.curve].astype(np.int64)
         with np.errstate(all="ignore"):
             share = np.where(knot == self._knot, self._share, 0.5)

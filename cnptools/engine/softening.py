@@ -98,7 +98,12 @@ class _Rounds:
         return inputs
 
     def _minimise(
-        self, objective: Objective, x: Floats, data: Data, lanes: Indices, halvings: int = 0
+        self,
+        objective: Objective,
+        x: Floats,
+        data: Data,
+        lanes: Indices,
+        halvings: int = 0,
     ) -> Minimum:
         own = x.take(lanes, axis=1), take_lanes(data, lanes), self._box.take(lanes)
         return minimise(objective, *own, halvings=halvings)
@@ -130,12 +135,15 @@ class _Rounds:
         )
         x[:, running], status[running] = found.x, found.status
         self.path.append(x)
+        stalled = running & np.isin(status, (Status.STALLED, Status.STEP_LIMIT))
         running &= status == Status.CONVERGED
         values = self._soft.evaluate(x, inputs)
         amiss = [wall.tighten(values, running) for wall in self._walls]
         amiss += [barrier.tighten(values) for barrier in self._barriers]
         for rounding in self._roundings:
-            rounding.tighten(values, running)
+            # Only the nearest knot of a table is rounded, so another may be in the way.
+            status[stalled & rounding.has_left_knots(values)] = Status.RUNNING
+            rounding.tighten(values, running | stalled)
         if self._roundings:
             amiss.append(self._is_rounded_off(values))
         status[running & np.any(amiss, axis=0)] = Status.RUNNING

@@ -12,8 +12,6 @@ from cnptools.inference.profiles.landscape import Landscape
 # In first steps: beyond the one a flat profile is followed in strides, up to the other.
 _FAR, _HORIZON = 1e3, 1e12
 _MOST_FITS = 100
-# An end is found to this share of its distance from the minimum.
-_PRECISION = 1e-7
 
 
 class End(NamedTuple):
@@ -26,12 +24,16 @@ class End(NamedTuple):
 class Walk:
     """Follows the profile of one variable until it passes the chi-square `level`.
 
-    `lowest` is the least chi-square that it met, at the variables `deepest`.
+    `lowest` is the least chi-square that it met, at the variables `deepest`. An end is found
+    to the share `precision` of its distance from the minimum.
     """
 
-    def __init__(self, landscape: Landscape, variable: int, level: float) -> None:
+    def __init__(
+        self, landscape: Landscape, variable: int, level: float, precision: float = 1e-7
+    ) -> None:
         self._landscape, self._variable, self.level = landscape, variable, level
         self.lowest, self.deepest = np.inf, landscape.own
+        self._precision = precision
 
     def piece(self, origin: Minima) -> tuple[End, End]:
         return self.end(origin, -1), self.end(origin, 1)
@@ -83,7 +85,7 @@ class Walk:
                 sides[not found.chi2[0] <= self.level] = found
             risen = (known[value].chi2[0] - floor) / (self.level - floor)
             beyond = np.sqrt(np.clip(np.nan_to_num(risen, nan=np.inf), 0, 100)) - 1
-            return 0.0 if abs(beyond) < _PRECISION else float(beyond)
+            return 0.0 if abs(beyond) < self._precision else float(beyond)
 
         value = brentq(excess, *ends, xtol=1e-300, maxiter=_MOST_FITS, disp=False)
         if abs(excess(value)) < 1e-3 and not np.isnan(known[value].values[0]):

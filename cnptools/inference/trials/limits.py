@@ -35,7 +35,7 @@ _PARTS = ("q", "cls", "cl_sb", "cl_b", "cls_error", "expected", "expected_error"
 _ORDERINGS = ("profile", "ratio")
 # A grid of our own reaches where the weakest band, and the data, are excluded at 99.8%.
 _ASIMOV_RISE, _OBSERVED_RISE = 5.1**2, 3.3**2
-_OWN_POINTS = 61
+_OWN_POINTS, _OWN_PRECISION = 61, 0.01
 
 
 def cls_limits(
@@ -179,7 +179,8 @@ def _own_values(
         )
         walks.append((asimov, origin, level))
     top = max(
-        Walk(on, variable, level).end(origin, 1).value for on, origin, level in walks
+        Walk(on, variable, level, _OWN_PRECISION).end(origin, 1).value
+        for on, origin, level in walks
     )
     if not null < top < np.inf:
         raise InvalidValueError(
@@ -215,6 +216,8 @@ class _Contest:
         null_fits = profiled(landscape, distinct, landscape.own)
         warn_of_failures(null_fits, distinct, notes)
         self._null = null_fits.take(np.broadcast_to(numbers, grid.shape).ravel())
+        # Where all points share their null, whatever follows from it is fitted once.
+        self._shared_null = null_fits if numbers.size == 1 else self._null
         held = landscape.mask(self._held)
         if idle := without_effect(landscape, self._null.x[:, :1], held, ~held):
             notes.warn(
@@ -224,14 +227,18 @@ class _Contest:
             )
         self.points = profiled(landscape, grid, landscape.own)
         warn_of_failures(self.points, grid, notes)
-        self.observed = self._statistic(landscape, self.points, self._null)
+        self.observed = self._statistic(landscape, self.points, self._shared_null)
 
     def _statistic(self, landscape: Landscape, points: Minima, null: Minima) -> Floats:
         if not self._one_sided:
             with np.errstate(invalid="ignore"):
                 return points.values - null.values
         best = landscape.search(self._others, points.x)
-        best.adopt(np.arange(best.chi2.size), landscape.fits(self._others, null.x))
+        every, from_null = (
+            np.arange(best.chi2.size),
+            landscape.fits(self._others, null.x),
+        )
+        best.adopt(every, from_null.take(every % null.chi2.size))
         return self._one_sided_q(points.values - best.values, best.x[self._strength[0]])
 
     def _one_sided_q(self, differences: Floats, estimates: Floats) -> Floats:
@@ -243,13 +250,16 @@ class _Contest:
 
     def _on_asimov(self, truths: Floats) -> Floats:
         asimov = self._landscape.on_asimov(truths)
-        points, null = (
-            asimov.search(self._held, e.x) for e in (self.points, self._null)
-        )
+        starts = self.points.x, self._null.x[:, : truths.shape[1]]
+        points, null = (asimov.search(self._held, each) for each in starts)
         return self._statistic(asimov, points, null)
 
     def asymptotic(self, notes: Notes) -> dict[str, Any]:
-        q, mean, bands = self.observed, self._on_asimov(self._null.x), np.array(BANDS)
+        q, mean, bands = (
+            self.observed,
+            self._on_asimov(self._shared_null.x),
+            np.array(BANDS),
+        )
         # The point at which the median limit lies, at about two standard deviations.
         near = [int(np.nan_to_num(np.abs(mean - 4), nan=np.inf).argmin())]
         doubt_counts(
