@@ -191,8 +191,7 @@ def draw_ratio(ax: Axes, rows: Rows, k: int) -> None:
     ax.set_ylabel("Data / fit", loc="center")
 
 
-def draw_residual(ax: Axes, rows: Rows, k: int) -> None:
-    residuals, edges = rows.residuals[k], rows.binning.drawn_edges
+def draw_residual(ax: Axes, residuals: Floats, edges: Floats) -> None:
     reach = 1.1 * max(3.0, abs(residuals[np.isfinite(residuals)]).max(initial=0))
     heights = np.nan_to_num(residuals.clip(-reach, reach))
     ax.stairs(heights, edges, fill=True, color=COLOURS[0])

@@ -17,6 +17,7 @@ from cnptools.plot.canvas import (
 )
 from cnptools.plot.panels import Rows, rows_of
 from cnptools.plot.selecting import Selection
+from cnptools.plot.sums import Dimensions
 
 RESIDUAL = "(data − fit) / σ"
 _REACH = 4
@@ -29,6 +30,7 @@ def residuals(
     *,
     ax: Canvas = None,
     select: Selection = None,
+    sum_over: Dimensions = None,
     along: str | None = None,
     logx: bool = False,
 ) -> Figure:
@@ -38,22 +40,25 @@ def residuals(
     out are grey. The arguments are those of `spectra`.
     """
     required(result, FitResult, "residuals", "fit")
-    return draw_maps(result, rows_of(result, variable, select, along, logx=logx), ax)
+    variables = rows_of(result, variable, select, along, logx=logx, sum_over=sum_over)
+    return draw_maps(result, variables, ax)
 
 
 def draw_maps(result: FitResult, variables: list[Rows], canvas: Canvas) -> Figure:
+    # First, so that a refusal leaves the canvas as it was.
+    maps = [rows.residuals for rows in variables]
     columns, most = min(len(variables), 3), max(len(r.titles) for r in variables)
     height = -(-len(variables) // columns)
     size = (1.8 + 4.6 * columns, height * (1.7 + 0.15 * min(max(most, 4), _MOST_NAMED)))
     first = axes_for(canvas, size)
     cells = divided(first, height, columns, len(variables))
     colours = with_unknown("RdBu_r")
-    for ax, rows in zip(cells, variables, strict=True):
+    for ax, rows, found in zip(cells, variables, maps, strict=True):
         across = Binning.of_categories(rows.titles, "")
         if rows.across is not None:
             across = Binning.of(rows.observed, rows.across)
         # An infinite residual would be drawn as a bin that was left out.
-        values = across.laid(np.clip(rows.residuals, -2 * _REACH, 2 * _REACH), axis=0)
+        values = across.laid(np.clip(found, -2 * _REACH, 2 * _REACH), axis=0)
         mesh = ax.pcolormesh(
             rows.binning.drawn_edges,
             across.edges,
@@ -66,7 +71,9 @@ def draw_maps(result: FitResult, variables: list[Rows], canvas: Canvas) -> Figur
         rows.binning.apply(ax)
         rows.binning.mark_flow(ax)
         across.apply(ax, "y", _MOST_NAMED)
-        ax.set_title(literal(rows.name), loc="left")
+        ax.set_title(
+            literal(", ".join(filter(None, [rows.name, rows.summed]))), loc="left"
+        )
     first.figure.colorbar(mesh, ax=cells, label=RESIDUAL, extend="both", aspect=30)
     mark_failure(first, result.valid)
     return figure_of(first)

@@ -13,6 +13,7 @@ from cnptools.inference.result import FitResult
 from cnptools.phrases import listing
 from cnptools.plot.binning import Binning, titles_along
 from cnptools.plot.selecting import Selection, picked
+from cnptools.plot.sums import Dimensions, Sum, summed_dims
 from cnptools.spectra.axes import Floats, is_binned
 from cnptools.spectra.labels import as_floats, spread_over
 from cnptools.stats.channels import DEFAULT_NAME
@@ -25,7 +26,7 @@ class Rows:
     """One variable. The arrays are (rows, drawn bins), and no spread is squared.
 
     `errors` has the bars below and above the data. `across` is the one dimension that the
-    rows are along, if they are all of its labels.
+    rows are along, if they are all of its labels. `summed` says what was added up, if any.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Rows:
     binning: Binning
     titles: list[str]
     across: Hashable | None
+    summed: str
     is_counts: bool
     # The rows that have a bin of a fit that is not valid.
     failed: list[bool]
@@ -41,7 +43,8 @@ class Rows:
     expected: Floats
     band: Floats
     systematic: Floats
-    scatter: Floats
+    # None for a sum of bins that a covariance correlates.
+    scatter: Floats | None
     components: dict[str, Floats]
     # Before any selection, so that each keeps its colour from plot to plot.
     component_sizes: dict[str, float]
@@ -49,6 +52,12 @@ class Rows:
 
     @property
     def residuals(self) -> Floats:
+        if self.scatter is None:
+            raise InvalidValueError(
+                f"{self.name!r} has a covariance, of which a result keeps only the diagonal, "
+                f"so its {self.summed} has no σ for residuals. Leave out `sum_over`, or draw "
+                "`spectra` with panel='ratio', and `select` too few panels for a map."
+            )
         distances = self.data - self.expected
         with np.errstate(all="ignore"):
             return np.where(distances == 0, 0 * self.scatter, distances / self.scatter)
@@ -70,6 +79,7 @@ def rows_of(
     along: str | None,
     *,
     logx: bool,
+    sum_over: Dimensions = None,
     compare: Mapping[str, Any] | None = None,
 ) -> list[Rows]:
     """The rows of one variable, or of each."""
@@ -102,10 +112,11 @@ def rows_of(
         raise UnknownNameError(
             f"`along` is {along!r}, but the dimensions are {listing(known)}."
         )
+    dims = summed_dims(sum_over, known, along)
     if not (diagnostics := result._parts.diagnostics.value).band:
         warn(" ".join(diagnostics.notes))
     found = [
-        _Cutter(data[name], select, known, along, logx).rows(result, compare)
+        _Cutter(result, name, select, known, along, logx, dims).rows(compare)
         for name in names
     ]
     if not any(each.titles for each in found):
@@ -116,7 +127,7 @@ def rows_of(
 
 
 def count_panels(result: FitResult, variable: str) -> int:
-    return int(_Cutter(result.data[variable], None, (), None, False).kept.sum())
+    return int(_Cutter(result, variable, None, (), None, False, ()).kept.sum())
 
 
 def _horizontal(data: xr.DataArray) -> Hashable:
@@ -133,25 +144,43 @@ class _Cutter:
 
     def __init__(
         self,
-        whole: xr.DataArray,
+        result: FitResult,
+        name: str,
         select: Selection,
         known: Sequence[Hashable],
         along: Hashable | None,
         logx: bool,
+        sum_over: Sequence[str],
     ) -> None:
-        self._whole, self._select, self._known = whole, select, known
-        data = self._picked(whole)
+        self._result, self._found = result, result._parts.diagnostics.value
+        self._name, self._select, self._known = name, select, known
+        self._whole = whole = result.data[name]
+        dims = [dim for dim in sum_over if dim in whole.dims]
+        self._sum = Sum(name, dims, self._used()) if dims else None
+        self._is_one_bin = len(dims) == whole.ndim
+        data = self._reduced(whole)
         along = along if along in data.dims else _horizontal(data)
         self._others = [dim for dim in data.dims if dim != along]
         self._data = data.transpose(*self._others, along)
         self._binning = Binning.of(data, along, log=logx)
-        if not whole.ndim:
-            self._binning = Binning.of_categories([str(whole.name)], "")
+        if self._is_one_bin:
+            self._binning = Binning.of_categories([name], "")
         self.kept = self._data.notnull().any([along]).values.ravel()
 
-    def _picked(self, array: xr.DataArray) -> xr.DataArray:
+    def _used(self) -> xr.DataArray:
+        """The selected bins that were fitted. Those that were skipped have no scatter."""
+        used = self._whole.notnull()
+        scatter = self._unpadded(self._found.scatter.get(self._name))
+        if scatter is not None and scatter.notnull().any():
+            used = used & scatter.notnull()
+        chosen: xr.DataArray = picked(used, self._select, self._known)
+        return chosen
+
+    def _reduced(self, array: xr.DataArray) -> xr.DataArray:
         chosen: xr.DataArray = picked(array, self._select, self._known)
-        return chosen if self._whole.ndim else chosen.expand_dims(_ONE_BIN)
+        if self._sum:
+            chosen = self._sum.of(chosen)
+        return chosen.expand_dims(_ONE_BIN) if self._is_one_bin else chosen
 
     def _cut(self, array: xr.DataArray | None, what: str = "the fit") -> Floats:
         """The result is (any other dimensions as one, rows, bins)."""
@@ -162,17 +191,22 @@ class _Cutter:
         like = whole.expand_dims({dim: array.sizes[dim] for dim in extra})
         plain = array.drop_vars([n for n in array.coords if n in extra])
         spread = like.copy(data=spread_over(plain, like, (what, "the data")))
-        values = self._picked(spread).transpose(*extra, *self._data.dims).values
+        values = self._reduced(spread).transpose(*extra, *self._data.dims).values
         rows = values.reshape(-1, self.kept.size, self._data.shape[-1])
         return self._binning.laid(rows[:, self.kept])
 
-    def rows(self, result: FitResult, compare: Mapping[str, Any]) -> Rows:
-        name, found = str(self._whole.name), result._parts.diagnostics.value
+    def rows(self, compare: Mapping[str, Any]) -> Rows:
+        name, result, found = self._name, self._result, self._found
         data, is_counts = self._cut(self._whole)[0], name in found.counts
         band, systematic, scatter, own = (
             np.sqrt(self._cut(self._unpadded(each.get(name)))[0].clip(min=0))
             for each in (found.band, found.systematic, found.scatter, found.data)
         )
+        is_correlated = False
+        if self._sum:
+            self._sum.require_independent_data(found)
+            is_correlated = bool((systematic > 0).any())
+            band = systematic = np.full(data.shape, np.nan)
         parts = self._unpadded(result.components.get(name))
         components, sizes = ({}, {}) if parts is None else self._components(parts)
         summed = set(() if parts is None else parts.dims) - set(self._whole.dims)
@@ -191,6 +225,7 @@ class _Cutter:
             binning=self._binning,
             titles=[titles[k] for k in np.flatnonzero(self.kept)],
             across=self._others[0] if is_whole else None,
+            summed=self._sum.title(self._whole) if self._sum else "",
             is_counts=is_counts,
             failed=(self._cut(self._unpadded(failures))[0] > 0).any(axis=1).tolist(),
             data=data,
@@ -198,7 +233,7 @@ class _Cutter:
             expected=self._cut(result.prediction[name])[0],
             band=band,
             systematic=systematic,
-            scatter=scatter,
+            scatter=None if is_correlated else scatter,
             components=components,
             component_sizes=sizes,
             compared=compared,
@@ -211,7 +246,8 @@ class _Cutter:
         titles = titles_along(
             parts, [d for d in parts.dims if d not in self._whole.dims]
         )
-        cut = zip(titles, self._cut(parts), strict=True)
+        # A component that one detector lacks must not vanish from the sum of all.
+        cut = zip(titles, self._cut(parts.fillna(0.0)), strict=True)
         sizes = abs(parts).sum(self._whole.dims).values.ravel().tolist()
         shown = {title: each for title, each in cut if np.nan_to_num(each).any()}
         return shown, dict(zip(titles, sizes, strict=True))

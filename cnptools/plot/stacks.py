@@ -34,6 +34,7 @@ from cnptools.plot.layers import (
 from cnptools.plot.maps import draw_maps
 from cnptools.plot.panels import Rows, rows_of
 from cnptools.plot.selecting import Selection
+from cnptools.plot.sums import Dimensions
 from cnptools.spectra.axes import Floats
 from cnptools.spectra.labels import require_choice
 from cnptools.stats.channels import DEFAULT_NAME
@@ -49,6 +50,7 @@ def spectra(
     *,
     ax: Canvas = None,
     select: Selection = None,
+    sum_over: Dimensions = None,
     along: str | None = None,
     panel: str | None = "ratio",
     density: bool | None = None,
@@ -68,6 +70,8 @@ def spectra(
         variable: The one to draw, by default all.
         ax: An Axes, whose place the panels share, or an empty Figure.
         select: The labels to draw, by dimension: one, a list, or a slice.
+        sum_over: A dimension to add up, or several, after `select`. Bins that the fit left
+            out are in no sum. A sum has no bands, and with a covariance no residuals.
         along: The dimension on the horizontal axis, by default the first binned one.
         panel: What is drawn below each spectrum: "ratio", "residual" or None.
         density: Divide by the bin widths. By default counts are, if the widths differ.
@@ -79,11 +83,15 @@ def spectra(
     """
     required(result, FitResult, "spectra", "fit")
     require_choice("panel", panel, ("ratio", "residual", None))
-    variables = rows_of(result, variable, select, along, logx=logx, compare=compare)
+    variables = rows_of(
+        result, variable, select, along, logx=logx, sum_over=sum_over, compare=compare
+    )
     panels = [(rows, k) for rows in variables for k in range(len(rows.titles))]
     if len(panels) > MOST_PANELS:
         return draw_maps(result, variables, ax)
     scales = {rows.name: _scale(rows, density) for rows in variables}
+    # Before any drawing, so that a refusal leaves the canvas as it was.
+    residuals = {rows.name: rows.residuals for rows in variables if panel == "residual"}
     count = len(panels)
     columns = _COLUMNS.get(count, 4)
     height = ceil(count / columns)
@@ -98,13 +106,16 @@ def spectra(
             lowest = divided(main, 2, 1, 2, height_ratios=(3, 1), hspace=0.0)[1]
             lowest.sharex(main)
             main.tick_params(which="both", labelbottom=False)
-            (draw_ratio if panel == "ratio" else draw_residual)(lowest, rows, k)
+        if panel == "ratio":
+            draw_ratio(lowest, rows, k)
+        elif panel == "residual":
+            draw_residual(lowest, residuals[rows.name][k], rows.binning.drawn_edges)
         widths, ylabel = scales[rows.name]
         entries |= draw_spectrum(main, rows, k, widths, colours, logy)
         rows.binning.apply(lowest)
         rows.binning.mark_flow(main)
         main.set_xlabel("" if panel else main.get_xlabel())
-        names = [rows.name] * is_named + [rows.titles[k]]
+        names = [rows.name] * is_named + [rows.titles[k], rows.summed]
         main.set_title(literal(", ".join(filter(None, names))), loc="left")
         mark_failure(main, not rows.failed[k])
         if place % columns == 0 or k == 0:

@@ -5,8 +5,8 @@ import io
 import numpy as np
 import pytest
 import xarray as xr
+from artists import points, steps
 from matplotlib.figure import Figure
-from matplotlib.patches import StepPatch
 from reactors import AWKWARD, EDGES, binned, reactor_analysis, reactor_fit
 from support import along, fit_constant
 
@@ -18,23 +18,6 @@ WIDTHS = np.diff(EDGES)
 def flat_fit(data, start=5.0, **options):
     model = cnp.Model(lambda mu: mu, mu=cnp.Parameter(start))
     return cnp.fit(cnp.Analysis(model, data, **{"statistic": "poisson", **options}))
-
-
-def points(ax):
-    """The x and y of the data, and the lower and upper ends of their bars."""
-    markers, _, (bars,) = ax.containers[0]
-    ends = [each[:, 1] if each.size else [np.nan] * 2 for each in bars.get_segments()]
-    return (
-        *(np.array(each, float) for each in markers.get_data()),
-        *np.transpose(ends),
-    )
-
-
-def steps(ax, filled):
-    patches = [
-        p for p in ax.patches if isinstance(p, StepPatch) and p.get_fill() == filled
-    ]
-    return [each.get_data() for each in patches]
 
 
 def drawn_texts(figure):
