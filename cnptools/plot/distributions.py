@@ -10,7 +10,7 @@ from scipy.special import chdtr
 
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.inference.toys.results import estimates_of, is_toys
-from cnptools.inference.toys.samples import TOY
+from cnptools.inference.toys.samples import TOY, true_name
 from cnptools.inference.trials.belts import FeldmanCousins
 from cnptools.inference.trials.goodness import GoodnessOfFit
 from cnptools.inference.trials.hypotheses import HypothesisTest
@@ -36,6 +36,7 @@ def toys(
     """A histogram of toys, and the data's value. Those with no value are counted as failed.
 
     Further dimensions, such as `statistic`, are overlaid, or beyond eight drawn as a map.
+    True values that were drawn for each toy, with nuisances="prior", are shaded behind.
 
     Args:
         result: That of `fit_toys`, or of a test or belt that was made with toys.
@@ -49,7 +50,9 @@ def toys(
     dims = [dim for dim in array.dims if dim != TOY]
     array = picked(array, select, dims).transpose(*dims, TOY)
     titles, rows = titles_along(array, dims), array.values.reshape(-1, array.shape[-1])
-    edges = _edges(rows[np.isfinite(rows)], array.shape[-1], bins)
+    truths = _truths(result, array, select) if len(rows) <= _MOST_OVERLAID else []
+    every = np.concatenate([rows.ravel(), *truths])
+    edges = _edges(every[np.isfinite(every)], array.shape[-1], bins)
     counts = np.array([np.histogram(row[np.isfinite(row)], edges)[0] for row in rows])
     drawn = np.full(len(rows), array.shape[-1])
     if isinstance(result, FeldmanCousins):
@@ -78,7 +81,12 @@ def toys(
             expected = np.isfinite(rows).sum() * shares
             ax.plot(bin_centres(edges[:-1], edges[1:]), expected, "k:", label=label)
         highest = max(counts.max(), 1)
-        room = 1 + 0.12 * (len(rows) + 2 * (observed is not None))
+        for row in truths:
+            heights = np.histogram(row, edges)[0]
+            shade = {"color": "black", "alpha": 0.2 / len(truths) ** 0.5}
+            ax.stairs(heights, edges, fill=True, label="True values", **shade)
+            highest = max(highest, heights.max())
+        room = 1 + 0.12 * (len(rows) + bool(truths) + 2 * (observed is not None))
         ax.set_ylim((0.5, (2 * highest) ** room) if logy else (0, highest * room))
         ax.set(ylabel="Toys / bin", yscale="log" if logy else "linear")
     if observed is not None and np.isfinite(observed):
@@ -116,6 +124,15 @@ def _sample(result: Any, name: str | None) -> tuple[xr.DataArray, str, float | N
         )
     array = result[name or names[0]]
     return array, title_of(array, array.name)[0], None
+
+
+def _truths(result: Any, fitted: xr.DataArray, select: Selection) -> list[Floats]:
+    """The toys' true values for each label, if they are recorded."""
+    name = true_name(str(fitted.name))
+    if not is_toys(result) or name not in result:
+        return []
+    true = picked(result[name], select, fitted.dims).transpose(..., TOY)
+    return [row[np.isfinite(row)] for row in true.values.reshape(-1, true.sizes[TOY])]
 
 
 def _edges(values: Floats, count: int, bins: Any) -> Floats:

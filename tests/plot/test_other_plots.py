@@ -153,6 +153,17 @@ def test_toys_are_all_counted(figure):
     ]
 
 
+def test_true_values_that_the_toys_record_are_shaded(figure):
+    toys = cnp.fit_toys(
+        reactor_analysis(1), 20, seed=1, nuisances="prior", keep="rate", workers=1
+    )
+    ax = cnp.plot.toys(toys, "rate", ax=figure, bins=[-9, 0.1, 9])
+    below = int((toys.rate_true < 0.1).sum())
+    assert below != (toys.rate < 0.1).sum()
+    assert ax.patches[-1].get_data().values.tolist() == [below, 20 - below]
+    assert texts(ax.get_legend().get_texts())[-1] == "True values"
+
+
 def test_toys_of_many_detectors_are_a_map(figure):
     toys = cnp.fit_toys(reactor_analysis(9), 30, seed=1, keep="efficiency", workers=1)
     counts = cnp.plot.toys(toys, ax=figure).collections[0].get_array()
