@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import os
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -12,6 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import uproot
+import xarray as xr
 from conftest import unavailable
 from counting import measured
 from matplotlib.figure import Figure
@@ -177,6 +179,25 @@ def test_toys_keep_their_provenance_and_come_back_whole(tmp_path):
 def test_a_users_own_figure_is_a_chapter(tmp_path):
     ax = Figure().add_subplot(title="my own")
     assert "my own" in report(tmp_path, {"extra": ax}).pictures()[0]
+
+
+def test_backticks_mark_code_in_messages_but_not_in_labels(tmp_path):
+    labels = ["a`b, c`d", "`a, b`", "``a``", "'`a`'", "` a `", "`a\nb`"]
+    toys = xr.Dataset(
+        {
+            "my `mu`": ("toy", [np.nan]),
+            "status": ("toy", [1]),
+            "reason": ("toy", ["In `a, give `start`."]),
+        }
+    )
+    provenance = cnp.Provenance(notes=["`f(x, <b>)`", *labels], warnings="See `fix`.")
+    page = report(tmp_path, toys, provenance=provenance, title="`title`")
+    spans = re.findall(
+        "<code>(.*?)</code>", (tmp_path / "report.html").read_text("utf-8")
+    )
+    assert set(spans) >= {"start", "fix", "reason", "f(x, &lt;b&gt;)"}
+    assert {*labels, "my `mu`", "`title`"} <= set(page.pieces)
+    assert "In `a, give " in page.text
 
 
 def test_an_input_is_recorded_as_it_was(tmp_path):

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -20,6 +21,16 @@ _SETTINGS: dict[Any, Any] = {
     "text.usetex": False,
 }
 _METADATA = ("Date", "Creator", "Format", "Type")
+# Both are matched in escaped HTML, where any "<" is of our own tags. A span stands as a word
+# and crosses no comma of a list, so that stray backticks in labels do not pair up.
+_CODE = re.compile(r"(?<![^\s(])`(?!\s)((?:[^`,()\n]|\([^`()\n]*\))+)(?<!\s)`(?![\w`])")
+# Messages are lines, or in a table's last column. The other cells hold labels.
+_MESSAGE = re.compile(r"(?<=>)[^<>]+(?=</p>|</li>|</td></tr>)")
+
+
+def _with_code(html: str) -> str:
+    """Set the `spans` of messages as code."""
+    return _MESSAGE.sub(lambda text: _CODE.sub(r"<code>\1</code>", text[0]), html)
 
 
 def heading(text: str, level: int) -> str:
@@ -27,14 +38,14 @@ def heading(text: str, level: int) -> str:
 
 
 def paragraph(text: str, kind: str = "") -> str:
-    return (
+    return _with_code(
         f'<p class="{kind}">{as_html(text)}</p>' if kind else f"<p>{as_html(text)}</p>"
     )
 
 
 def warning_list(texts: Iterable[str]) -> str:
     items = "".join(f"<li>{as_html(text)}</li>" for text in texts)
-    return f'<ul class="warnings">{items}</ul>'
+    return f'<ul class="warnings">{_with_code(items)}</ul>'
 
 
 def preformatted(text: str) -> str:
@@ -46,7 +57,7 @@ def details(title: str, *parts: str) -> str:
 
 
 def summary(content: Summary) -> str:
-    return f'<div class="wide">{content.html()}</div>'
+    return f'<div class="wide">{_with_code(content.html())}</div>'
 
 
 def picture(figure: Figure, caption: str) -> str:
