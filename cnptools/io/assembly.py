@@ -1,6 +1,6 @@
 """Stack the objects that were read into one Dataset."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, product
 from math import prod
@@ -54,6 +54,8 @@ class Stack:
     refused: dict[Combination, CnpError] = field(default_factory=dict)
     # A file that has none of the objects still gives the path's placeholders a label.
     file_labels: Sequence[Labels] = ()
+    # What comes before the path in `source`, if a file can hold several of the objects.
+    key: str = ""
 
     def add(self, labels: Combination, piece: Piece, names: tuple[str, ...]) -> None:
         if self.pieces and names != self.axis_names:
@@ -179,13 +181,22 @@ def _check_combinations(stack: Stack, axes: Sequence[Axis], mask: bool) -> None:
     if mask or len(stack.pieces) == total:
         return
     absent = (labels for labels in product(*labels) if labels not in stack.pieces)
-    shown = "; ".join(
-        fill(stack.source, dict(zip(stack.placeholders, combination, strict=True)))
-        for combination in islice(absent, _MISSING_SHOWN)
-    )
+    shown = _by_file(stack, islice(absent, _MISSING_SHOWN))
     raise UnknownNameError(
         f"{total - len(stack.pieces)} of the {total} objects {stack.source} are "
         f'missing, such as {shown}. Pass missing="mask" to fill them with NaN.'
+    )
+
+
+def _by_file(stack: Stack, combinations: Iterable[Combination]) -> str:
+    """Some objects, for a message that has named `source`. No path is repeated."""
+    path = stack.source.removeprefix(stack.key)
+    keys: dict[str, list[str]] = {}
+    for combination in combinations:
+        labels = dict(zip(stack.placeholders, combination, strict=True))
+        keys.setdefault(fill(path, labels), []).append(fill(stack.key, labels))
+    return "; ".join(
+        ", ".join(own) + ("" if file == path else file) for file, own in keys.items()
     )
 
 

@@ -105,6 +105,25 @@ def test_absent_combinations_are_an_error_or_masked(write, tmp_path):
     np.testing.assert_array_equal(ds.h_variance, [[1, 5], [3, np.nan], [np.nan] * 2])
 
 
+def test_the_error_for_absent_keys_names_each_file_once(write, tmp_path):
+    one = write({key: th1([1]) for key in ("a_x", "b_y")}, "p1.root")
+    two = write({key: th1([1]) for key in ("a_y", "b_x", "b_y")}, "p2.root")
+    for path, count, absent in (
+        (one, "2 of the 4", "'a_y', 'b_x'"),
+        (
+            tmp_path / "p{period}.root",
+            "3 of the 8",
+            f"'a_y', 'b_x' in {one}; 'a_x' in {two}",
+        ),
+    ):
+        with pytest.raises(KeyError) as raised:
+            cnp.read_root(path, {"h": "{process}_{source}"})
+        assert str(raised.value) == (
+            f"{count} objects '{{process}}_{{source}}' in {path} are missing, such as "
+            f'{absent}. Pass missing="mask" to fill them with NaN.'
+        )
+
+
 def test_variables_must_agree_on_the_labels_of_a_placeholder(write):
     path = write({"on/a": th1([1]), "on/b": th1([2]), "off/a": th1([3])})
     with pytest.raises(cnp.CnpError, match="'off/b'"):

@@ -60,6 +60,7 @@ class Gathering:
             self.placeholders,
             refused=self.refused,
             file_labels=[file.labels for file in self._files.found],
+            key=repr(self._key),
             terms=self._all_terms() if self._terms else [],
         )
         for labels, total in self.sums.items():

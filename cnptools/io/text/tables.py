@@ -117,14 +117,15 @@ class _Reader:
                 values = pivot.spread(self._values(name, sheet, position))
                 unit = self._unit(name, sheet, position)
                 grid = Grid(pivot.axes, values, attrs={"units": unit} if unit else {})
-                fresh = Stack(f"column {column!r} of {self.path}", tuple(labels))
+                key = f"column {column!r}"
+                fresh = Stack(f"{key} of {self.path}", tuple(labels), key=key)
                 stack = self.stacks.setdefault(name, fresh)
                 if stack.placeholders != fresh.placeholders:
                     raise InvalidValueError(
                         f"Only some of the files {self.path} have a column that is "
                         f"called {column!r} with its braces. Read them separately."
                     )
-                piece = Piece(grid, f"column {column!r} of {sheet.source}")
+                piece = Piece(grid, f"{key} of {sheet.source}")
                 stack.add(tuple(labels.values()), piece, dims)
 
     def dataset(self, file_labels: Sequence[Labels]) -> xr.Dataset:
