@@ -1,4 +1,4 @@
-"""What `fit`, `scan` and `toys` share: check, run the file, compute, write and print."""
+"""What the commands that run an analysis share: check, compute, write and print."""
 
 import shlex
 from argparse import Namespace
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
+import xarray as xr
 
 import cnptools as cnp
 from cnptools.cli.inputs import noticing_inputs
@@ -28,6 +29,11 @@ class Findings(NamedTuple):
     shown: tuple[Any, ...]
     as_json: Callable[[], Mapping[str, Any]]
     is_valid: bool
+
+
+def grid_of(array: xr.DataArray) -> dict[str, xr.DataArray]:
+    """The values along each axis, in the order in which JSON nests the array."""
+    return {str(dim): array[dim] for dim in array.dims}
 
 
 def run_analysis(

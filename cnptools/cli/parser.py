@@ -5,7 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from cnptools.cli.values import assignment, axis, count, level, whole
+from cnptools.cli.values import assignment, axis, count, level, name_or_axis, whole
 
 _STATUS = (
     "Exit status: 0 if all went well, 1 if a fit is not valid or some toys or points "
@@ -28,6 +28,8 @@ def parser() -> argparse.ArgumentParser:
         (_ls, "list a ROOT file, and suggest how to read it"),
         (_fit, "fit the cnp.Analysis that a Python file calls `analysis`"),
         (_scan, "profile the chi-square on a grid, or run Feldman–Cousins there"),
+        (_limit, "set an upper limit by the CLs method, asymptotic or from toys"),
+        (_impacts, "rank the pulls by how far each moves a parameter"),
         (_toys, "draw toy experiments and fit each"),
         (_report, "write the HTML report of a result file"),
     ):
@@ -59,7 +61,7 @@ def _ls(add: Any) -> None:
 
 
 def _report(add: Any) -> None:
-    add("file", metavar="RESULT.root", help="what fit, scan, toys or write_root wrote")
+    add("file", metavar="RESULT.root", help="what -o or write_root wrote")
     add("-o", "--output", type=Path, metavar="OUT.html", help="by default RESULT.html")
     _overwrite(add)
 
@@ -136,6 +138,42 @@ def _scan(add: Any) -> None:
         help="spend the toys near the boundary at this level, such as 0.9",
     )
     _placement(add)
+
+
+def _limit(add: Any) -> None:
+    _fit(add)
+    add(
+        "grid",
+        type=name_or_axis,
+        nargs="+",
+        metavar="NAME[=LOW:HIGH:POINTS]",
+        help="the signal strength alone, to have its values chosen, or axes as for scan",
+    )
+    add(
+        "--null",
+        type=assignment,
+        action="append",
+        metavar="NAME=VALUE",
+        help="the value that means no signal, by default 0 for one axis; may be repeated",
+    )
+    add(
+        "--cl",
+        type=level,
+        metavar="CL",
+        help="the level of the printed limit; by default 0.95, which a report always shows",
+    )
+    add(
+        "--ordering",
+        choices=("profile", "ratio"),
+        help="the test statistic; by default profile, the LHC's, for one axis, else ratio",
+    )
+    _drawing(add, " for each point and hypothesis; by default none", required=False)
+    _placement(add)
+
+
+def _impacts(add: Any) -> None:
+    _fit(add)
+    add("name", metavar="NAME", help="the parameter of interest, or an element of one")
 
 
 def _toys(add: Any) -> None:

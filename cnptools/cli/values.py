@@ -1,6 +1,7 @@
 """Numbers, grids and names of files as they are typed."""
 
 import math
+import re
 from argparse import ArgumentTypeError
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
@@ -93,6 +94,11 @@ def axis(text: str) -> tuple[str, list[float]]:
         )
     inner = (low * (high / low) ** (k / (points - 1)) for k in range(1, points - 1))
     return name, [low, *inner, high]
+
+
+def name_or_axis(text: str) -> str | tuple[str, list[float]]:
+    is_name = re.fullmatch(r"[^=\[]+(\[.*\])?", text)
+    return text if is_name else axis(text)
 
 
 def by_name(

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 import cnptools as cnp
-from cnptools.cli.analysing import Findings, run_analysis
+from cnptools.cli.analysing import Findings, grid_of, run_analysis
 from cnptools.cli.values import by_name
 from cnptools.errors import InvalidValueError
 
@@ -55,12 +55,8 @@ def run(options: Namespace) -> int:
     return run_analysis(options, compute)
 
 
-def _grid(delta: xr.DataArray) -> dict[Any, xr.DataArray]:
-    return {dim: delta[dim] for dim in delta.dims}
-
-
 def _of_scan(scan: xr.Dataset) -> dict[str, Any]:
-    grid = _grid(scan["delta_chi2"])
+    grid = grid_of(scan["delta_chi2"])
     return {
         "grid": grid,
         **{name: scan[name] for name in ("delta_chi2", "status")},
@@ -71,7 +67,7 @@ def _of_scan(scan: xr.Dataset) -> dict[str, Any]:
 
 
 def _of_belt(belt: cnp.FeldmanCousins) -> dict[str, Any]:
-    grid = _grid(belt.points["delta_chi2"])
+    grid = grid_of(belt.points["delta_chi2"])
     with warnings.catch_warnings():
         # Each has its warnings as notes.
         warnings.simplefilter("ignore", cnp.FitWarning)
