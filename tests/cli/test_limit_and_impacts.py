@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from scipy.stats import norm, poisson
 
 import cnptools as cnp
@@ -68,16 +69,25 @@ def test_the_limits_of_a_gaussian_measurement(printed):
     assert cnp.read_result("l.root").upper(0.9).observed == found["observed"]
 
 
-def test_a_further_axis_gets_a_limit_at_each_value(printed):
-    arguments = f"limit {MU}=0:12:61 gain=1,2 --null {MU}=0 --ordering profile"
+def test_a_further_axis_gets_a_limit_at_each_value(printed, monkeypatch):
+    arguments = f"limit gain=0:6:61 {MU}=1,2 --null gain=0 --ordering profile"
     found = printed(GAUSSIAN, f"{arguments} --json")
-    assert list(found["grid"]) == [MU, "gain"]
+    assert list(found["grid"]) == ["gain", MU]
     assert np.shape(found["cls"]) == (61, 2)
     wanted = np.outer([2, 1], gaussian_limit(np.array([0.5, -2, -1, 0, 1, 2])))
-    limits = np.column_stack([found["observed"], found["expected"]])
+    # The weakest limit lies beyond the grid.
+    assert found["expected"][0][-1] is None
+    assert any("extend the grid" in each for each in found["warnings"])
+    wanted[0, -1] = np.nan
+    limits = np.column_stack([found["observed"], found["expected"]]).astype(float)
     np.testing.assert_allclose(limits, wanted, atol=2e-3)
-    rows = np.loadtxt(printed(GAUSSIAN, arguments).splitlines()[-2:])
-    np.testing.assert_allclose(rows, np.column_stack([[1, 2], wanted]), atol=2e-3)
+
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    header, _, rows = printed(GAUSSIAN, arguments).rpartition("─")
+    assert (MU in header, "on gain at 95% CL" in header) == (True, True)
+    table = np.genfromtxt(rows.splitlines())
+    np.testing.assert_allclose(table, np.column_stack([[1, 2], wanted]), atol=2e-3)
 
 
 def test_a_null_of_several_parameters_gives_a_map(printed):
@@ -89,23 +99,13 @@ def test_a_null_of_several_parameters_gives_a_map(printed):
 
 
 def test_toys_give_the_exact_limit_of_a_count(printed):
-    toys = "limit mu=3:6:4 --statistic poisson -n 4e3 --seed 1 --workers 1 --checkpoint kept"
-    found = printed(COUNT, f"{toys} --json")
-    mu, errors = np.array(found["grid"]["mu"]), np.array(found["cls_error"])
-    exact = poisson.cdf(2, mu + 3) / poisson.cdf(2, 3)
-    assert (abs(found["cls"] - exact) <= 4 * errors + 1e-9).all()
+    toys = "--statistic poisson -n 4e3 --seed 1 --workers 1 --checkpoint kept"
+    out = printed(COUNT, f"limit mu=4,5 {toys}")
+    *_, limits, errors = map(str.split, out.splitlines())
+    exact = brentq(lambda mu: poisson.cdf(2, mu + 3) / poisson.cdf(2, 3) - 0.05, 0, 9)
+    assert 0 < float(errors[1]) < 0.2
+    assert float(limits[0]) == pytest.approx(exact, abs=3 * float(errors[1]))
     assert Path("kept").exists()
-    *_, limits, spreads = map(str.split, printed(COUNT, toys).splitlines())
-    assert 0 < float(spreads[1]) < 0.2
-    # The exact ratio is 0.05 here.
-    assert float(limits[0]) == pytest.approx(4.443, abs=4 * float(spreads[1]))
-
-
-def test_a_limit_beyond_the_grid_is_null(printed):
-    found = printed(GAUSSIAN, "limit mu=0:4.5:10 --json")
-    assert found["observed"] is None
-    assert found["expected"][2] == pytest.approx(2 * gaussian_limit(0), abs=2e-3)
-    assert any("extend the grid" in each for each in found["warnings"])
 
 
 def test_the_impacts_of_linear_shifts(printed):
@@ -145,11 +145,5 @@ def test_the_impacts_of_linear_shifts(printed):
 def test_failed_fits_exit_with_1_and_are_written(printed, source, arguments, warning):
     found = printed(source, f"{arguments} -o out.root --json", status=1)
     assert any(warning in each for each in found["warnings"])
+    assert ("cls_error" in found) == (" -n " in arguments)
     assert Path("out.root").exists()
-
-
-def test_a_terminal_gets_rich_tables_in_which_labels_stay_text(printed, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    monkeypatch.setenv("TERM", "xterm")
-    out = printed(GAUSSIAN, f"limit gain=0:9:10 {MU}=1 --null gain=0")
-    assert ("─" in out, MU in out, "on gain at 95% CL" in out) == (True, True, True)
