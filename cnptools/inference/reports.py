@@ -45,17 +45,18 @@ class Report(Displayed):
 
 
 class Notes:
-    """Collects a report's notes while it is made."""
+    """Collects a report's notes while it is made, and counts the fits that `failed`."""
 
     def __init__(self) -> None:
         self._is_warning: dict[str, bool] = {}
-        self._is_silent = False
+        self._is_silent, self.failed = False, 0
 
     def add(self, text: str) -> None:
         self._is_warning.setdefault(text, False)
 
-    def warn(self, text: str) -> None:
+    def warn(self, text: str, *, failed: int = 0) -> None:
         self._is_warning[text] = True
+        self.failed += failed
 
     def silenced(self) -> "Notes":
         """For a table, which shows the notes itself."""

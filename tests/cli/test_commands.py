@@ -59,6 +59,7 @@ def test_the_example_runs_from_any_folder_and_finds_its_truth(command):
     assert [p.read_text() for p in Path("my demo/new").glob("*.*")] == ["mine"]
 
 
+@pytest.mark.slow
 def test_a_report_names_what_was_read_and_what_was_warned_of(tmp_path):
     (folder := tmp_path / "study").mkdir()
     (folder / "counts.txt").write_text("3 5 4")

@@ -1,5 +1,6 @@
 """Poor starts, extreme scales, saddles, bounds and walls."""
 
+import re
 from functools import cache, partial
 
 import numpy as np
@@ -240,6 +241,43 @@ def test_errors_along_a_wall():
     assert result.values.b.item() == pytest.approx(3)
     assert np.isnan(result.errors.a)
     assert result.errors.b.item() == pytest.approx(np.sqrt(18) / 6, rel=1e-5)
+
+
+def line_to_zero(statistic):
+    t = along("bin", [0.0, 1, 2, 3], [10, 20, 30, 40])
+    model = cnp.Model(
+        lambda a, b: a + b * t, a=cnp.Parameter(1.0), b=cnp.Parameter(1.0)
+    )
+    return cnp.Analysis(model, t.copy(data=[0, 0, 4, 14]), statistic)
+
+
+def test_each_fit_of_a_batch_has_its_own_wall():
+    analysis = line_to_zero("poisson")
+    counts = [[0, 0, 4, 14], [9, 9, 9, 9], [2800, 800, 0, 0], [0, 0, 4e-9, 2e-9]]
+    stack = xr.concat([analysis.data.copy(data=each) for each in counts], "run")
+    result = cnp.fit(analysis.replace(data=stack, dim="bin"))
+    np.testing.assert_allclose(result.values.b[[0, 2, 3]], [3, -600, 1e-9], rtol=1e-6)
+    errors = np.sqrt([18, 3600, 6e-9]) / 6
+    np.testing.assert_allclose(result.errors.b[[0, 2, 3]], errors, rtol=1e-3)
+    held = [re.findall(r"zero in counts\[(.*?)\]", m) for m in result.message.values]
+    assert held == [["bin=10"], [], ["bin=40"], ["bin=10"]]
+
+
+def test_asimov_data_are_empty_where_a_fit_held_the_prediction_at_zero():
+    analysis = line_to_zero("cnp")
+    best = cnp.fit(analysis).values
+    expected = cnp.asimov(analysis, truth=best)
+    assert expected[0] == 0 < best.a
+    again = cnp.fit(analysis.replace(data=expected))
+    assert again.values.b == pytest.approx(best.b.item())
+
+
+def test_asimov_data_keep_a_tail_that_is_merely_small():
+    tail = along("bin", [1, 1e-12])
+    model = cnp.Model(lambda mu: mu * tail, mu=cnp.Parameter(5.0))
+    np.testing.assert_array_equal(
+        cnp.asimov(cnp.Analysis(model, along("bin", [4, 0]))), 5 * tail
+    )
 
 
 def test_all_bins_empty():

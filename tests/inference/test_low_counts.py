@@ -89,6 +89,7 @@ def solve_both(family, statistic, seed):
     st.sampled_from(COUNTING),
     st.integers(0, 10**6),
 )
+@pytest.mark.slow
 def test_no_minimum_is_worse_than_iminuits(family, statistic, seed):
     result, at_our_minimum, minuit = solve_both(family, statistic, seed)
     assert result.chi2 == pytest.approx(at_our_minimum, rel=1e-9, abs=1e-9)

@@ -183,6 +183,7 @@ def test_single_precision_results():
     xr.testing.assert_allclose(result.errors, reference.errors, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_noisy_function_is_not_passed_off_as_valid():
     # It is called 20,000 times, so it gets and returns plain arrays.
     x = X.values

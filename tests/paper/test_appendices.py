@@ -43,6 +43,7 @@ def test_b_the_limits_for_many_bins_with_few_counts():
     assert_near(modified, (np.exp(mu) - 1) / (1 + series) - mu, 1e-3)
 
 
+@pytest.mark.slow
 def test_poissons_median_interval_is_that_of_the_exact_belt_and_hangs_on_ties():
     """The median toy has 150 counts in all. The paper leaves out what ties with it."""
     means = np.arange(13.5, 16.6, 0.001)

@@ -154,6 +154,7 @@ def test_the_files_of_the_data_are_named(tmp_path):
     assert f"read from {SPECTRA}" in report(tmp_path, tmp_path / "fit.root").text
 
 
+@pytest.mark.slow
 def test_every_other_kind_of_result_has_a_chapter(tmp_path):
     page = report(tmp_path, SAMPLES / "reports-v1.root")
     assert "Not drawn" not in page.text

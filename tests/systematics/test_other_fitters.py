@@ -80,6 +80,15 @@ def test_combines_template_fit(higgs_to_taus):
     assert "Derivatives: exact, from the traced prediction." in result.describe()
 
 
+@pytest.mark.slow
+def test_its_limits_and_toys_cope_with_the_floor_and_the_empty_bins(higgs_to_taus):
+    limits = cnp.cls_limits(higgs_to_taus, {"r": np.linspace(0, 2.7, 10)})
+    # The profile is close to a parabola, whose error is Combine's.
+    assert limits.upper().expected.sel(band=0) == pytest.approx(1.96 * 0.6, rel=0.02)
+    assert not limits.failed
+    assert not cnp.fit_toys(higgs_to_taus, 32, seed=1, workers=1).status.any()
+
+
 @pytest.fixture(scope="module")
 def small():
     return simulate(channels=2, bins=6, sources=4)

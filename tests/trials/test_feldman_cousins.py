@@ -197,6 +197,7 @@ def test_starts_that_are_far_too_coarse_are_warned_of():
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_adaptive_mode_finds_the_same_region_with_a_fifth_of_the_toys(
     analysis, grid, toys
 ):
@@ -285,6 +286,7 @@ def test_the_bias_is_measured_and_corrected_for():
     assert widths[1] < 0.85 * widths[0]
 
 
+@pytest.mark.slow
 def test_workers_executors_and_checkpoints_change_nothing(tmp_path):
     grid, path = {"amplitude": [0.01, 0.04, 0.07]}, tmp_path / "belt.checkpoint"
     starts = {"dm2": np.linspace(0.4, 4, 20)}

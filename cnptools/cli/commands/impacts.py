@@ -7,17 +7,13 @@ import cnptools as cnp
 from cnptools.cli.analysing import Findings, run_analysis
 from cnptools.cli.values import by_name
 
-# A NaN does not tell: it is also the impact of a pull that is on a bound, or on itself.
-_FAILED_FITS = "of the fits for impacts failed"
-
 
 def run(options: Namespace) -> int:
     starts = by_name(options.starts, "--starts")
 
     def compute(analysis: cnp.Analysis, _: dict[str, Any]) -> Findings:
         study = cnp.systematics(analysis, options.name, starts=starts)
-        is_valid = not any(_FAILED_FITS in note for note in study.notes)
-        return Findings(study, (study,), lambda: _json(study), is_valid)
+        return Findings(study, (study,), lambda: _json(study), not study.failed)
 
     return run_analysis(options, compute)
 
@@ -29,5 +25,6 @@ def _json(study: cnp.Systematics) -> dict[str, Any]:
         "impacts": study.impacts,
         "breakdown": study.breakdown,
         "labels": {**study.pulls.indexes, **study.breakdown.indexes},
+        "failed": study.failed,
         "notes": study.notes,
     }

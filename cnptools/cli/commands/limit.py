@@ -16,8 +16,6 @@ from cnptools.tables import Displayed, Row, Summary
 
 _LEVEL = 0.95
 _FOR_TOYS = ("seed", "nuisances", "workers", "scheduler", "checkpoint")
-# The result counts its failed toys only in a note.
-_FAILED_TOYS = "toys have a fit that failed"
 
 
 def run(options: Namespace) -> int:
@@ -37,9 +35,7 @@ def run(options: Namespace) -> int:
             nuisances=options.nuisances or "frequentist",
             **where,
         )
-        is_valid = bool(limits.points["q"].notnull().all()) and not any(
-            _FAILED_TOYS in note for note in limits.notes
-        )
+        is_valid = not limits.failed
         if not limits.strength:
             return Findings(limits, (limits,), lambda: _of_points(limits), is_valid)
         cl = options.cl or _LEVEL
@@ -85,6 +81,7 @@ def _of_points(limits: cnp.Limits) -> dict[str, Any]:
         "grid": grid_of(points["cls"]),
         **{name: points[name] for name in ("cls", "cls_error") if name in points},
         "method": limits.method,
+        "failed": limits.failed,
         "notes": limits.notes,
     }
 

@@ -41,6 +41,7 @@ class Systematics(Report):
             the variance. The shares add up to one.
         prefit: The prediction of each variable, with a `<variable>_variance`.
         postfit: The same at the best fit, where the data constrain covariances too.
+        failed: The number of fits for `impacts` that failed.
     """
 
     _format: ClassVar[str] = "cnptools.systematics"
@@ -50,6 +51,7 @@ class Systematics(Report):
     breakdown: xr.Dataset
     prefit: xr.Dataset
     postfit: xr.Dataset
+    failed: int
 
     def _ranked(self) -> xr.Dataset:
         """The pulls with any impacts, the largest impact or else the largest pull first."""
@@ -150,6 +152,7 @@ def systematics(
         breakdown=shares,
         prefit=before_fit(problem, overlaid(landscape.own, held), pulled),
         postfit=after_fit(problem, outcome, total),
+        failed=notes.failed,
         notes=notes.announced(),
     )
 
@@ -213,5 +216,7 @@ def _impacts(
         found = Minima.of(again).known(np.arange(len(x)))
         impacts[own] = found[variable] - outcome.x[variable, 0]
     if failed := int(np.isnan(impacts[wanted]).sum()):
-        notes.warn(f"{failed:,} of the fits for impacts failed, and are NaN.")
+        notes.warn(
+            f"{failed:,} of the fits for impacts failed, and are NaN.", failed=failed
+        )
     return dict(zip(_IMPACTS, impacts.reshape(len(_IMPACTS), -1), strict=True))

@@ -41,9 +41,12 @@ ONLY: Indices = np.array([0])
 def require_one_fit(analysis: Analysis, function: str) -> None:
     require_analysis(analysis, function)
     if dims := analysis._problem.slices.dims:
+        chosen = " & ".join(f"(data[{dim!r}] == ...)" for dim in dims)
         raise InvalidValueError(
             f"{function} is for one fit, but the analysis has separate ones along "
-            f"{listing(dims)}. Make an analysis of each slice, or leave out `dim`."
+            f"{listing(dims)}. Take one of them by masking the others' data: "
+            f"analysis.replace(data=data.where({chosen if dims[1:] else chosen[1:-1]}), "
+            "dim=None)."
         )
 
 

@@ -17,6 +17,7 @@ from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.inference.toys.expectation import (
     data_columns,
     drawn_elements,
+    expected_bins,
     expected_sample,
     pull_columns,
 )
@@ -82,7 +83,7 @@ class Truth:
     def expected(self, comparison: Comparison, values: Evaluation, lane: int) -> Floats:
         """The prediction for one lane's own bins, with NaN in those that do not exist."""
         own, used = comparison.placement.own[lane], comparison.used[lane]
-        expected = values[comparison.record.expected][own]
+        expected = expected_bins(self.problem, comparison, values)[own]
         counts = comparison.channel.statistic.counts
         for wrong, what in (
             (~np.isfinite(expected[:, 0]), "is not a finite number"),

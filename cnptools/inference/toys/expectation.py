@@ -52,7 +52,7 @@ def expected_sample(problem: Problem, points: Sequence[Floats]) -> Sample:
     for lane, x in enumerate(points):
         values = problem.evaluate(x, np.array([lane]))
         for each in problem.comparisons:
-            expected = _expected(problem, each, values)
+            expected = expected_bins(problem, each, values)
             own = expected[each.placement.own[lane]]
             own[~each.used[lane]] = np.nan
             parts.setdefault(each.channel.name, []).append(own)
@@ -64,7 +64,9 @@ def expected_sample(problem: Problem, points: Sequence[Floats]) -> Sample:
     return Sample(count, {name: np.concatenate(each) for name, each in parts.items()})
 
 
-def _expected(problem: Problem, comparison: Comparison, values: Evaluation) -> Floats:
+def expected_bins(
+    problem: Problem, comparison: Comparison, values: Evaluation
+) -> Floats:
     """The prediction, with exactly zero where a fit has held it there.
 
     A remainder of 10⁻¹⁰ would make the bin one with counts, whose term is a narrow well.

@@ -136,5 +136,6 @@ class Ensemble:
         if self._failures:
             notes.warn(
                 f"{len(self._failures):,} of {self._drawn:,} toys have a fit that failed, and "
-                f"are left out. The first: {self._failures[0]}"
+                f"are left out. The first: {self._failures[0]}",
+                failed=len(self._failures),
             )

@@ -42,6 +42,7 @@ class Limits(GridReport):
         best_fit: The scanned parameters at the best fit.
         strength: The parameter that the null names, if it names just one. Else empty.
         n: The toys for each point and hypothesis, or 0.
+        failed: The number of points and toys that have a fit which failed.
         notes: What a reader should know, including all that was warned of.
     """
 
@@ -50,6 +51,7 @@ class Limits(GridReport):
     best_fit: xr.Dataset
     strength: str
     n: int
+    failed: int
 
     def region(self, cl: float = 0.95, *, band: int | None = None) -> xr.DataArray:
         """Whether each point is still allowed. One whose fit failed is.

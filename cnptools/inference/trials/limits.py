@@ -113,6 +113,7 @@ def cls_limits(
         best_fit=xr.Dataset(dict(zip(axes.axes, best, strict=True))),
         strength=named[0] if len(named) == 1 else "",
         n=toys.n or 0,
+        failed=notes.failed + int(points["q" if n else "cls"].isnull().sum()),
         notes=notes.announced(),
     )
 

@@ -60,7 +60,8 @@ def _plots(content: Report | xr.Dataset) -> Iterator[str]:
     elif isinstance(content, Systematics):
         if content.pulls["pull"].size:
             draw = plot.impacts if content.name else plot.pulls
-            yield plotted("The pulls, with their fitted errors.", draw, content)
+            impacts = f" and their impacts on {content.name}" * bool(content.name)
+            yield plotted(f"The pulls, with their errors{impacts}.", draw, content)
     elif isinstance(content, xr.Dataset) and is_scan(content):
         caption = (
             f"The profile in {' and '.join(grid_dims(content))}, with Wilks's levels."
