@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Indices, Mask, batches
+from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.contacts import Contacts
-from cnptools.engine.graph import Evaluation
 from cnptools.engine.iteration import Weights
 from cnptools.engine.kinks import Kinks
 from cnptools.engine.objective import Objective, take_lanes
@@ -25,6 +24,7 @@ from cnptools.engine.solver import (
     minimise,
 )
 from cnptools.engine.steps import Box
+from cnptools.engine.suspicion import may_be_caught, may_be_local
 from cnptools.engine.terms import Data
 from cnptools.engine.uncertainty import Flaw, Uncertainty, estimate
 
@@ -34,8 +34,6 @@ _MOST_ITERATIONS = 1000
 _MOST_PIECES = 100
 # Two attempts whose chi-squares are this close have found the same minimum.
 SAME_MINIMUM = 1e-3
-# A chi-square this many standard deviations above its number of terms is suspicious.
-_POOR_FIT = 5
 
 
 @dataclass(frozen=True)
@@ -237,45 +235,6 @@ def _try_other_sides(
         if not values.min() < minimum.value[lane] - SAME_MINIMUM:
             break
         solution.adopt(lane, again, int(values.argmin()))
-
-
-def may_be_caught(
-    objective: Objective, x: Floats, start: Floats, data: Data, box: Box
-) -> Mask:
-    """The lanes that stayed at a start which may be special: a kink with a flat side."""
-    caught = np.zeros(x.shape[1], dtype=bool)
-    if not objective.has_branches:
-        return caught
-    still = (x == start) & (box.lower < box.upper)
-    still[objective.variables.node.size :] = False
-    suspects = np.flatnonzero(still.any(axis=0))
-    # A pull that changes no bin on either side has stayed for a good reason.
-    predictions = [
-        t.influence or t.prediction for t in objective.terms if not t.is_pull
-    ]
-    for lanes in (suspects[k] for k in batches(suspects.size, objective.lane_size)):
-        own = {n: v if v.shape[1] == 1 else v.take(lanes, 1) for n, v in data.items()}
-        at = x.take(lanes, axis=1)
-        nudge = np.where(still[:, lanes], objective.variables.generic_point(at) - at, 0)
-        low, high = (
-            bound if bound.shape[1] == 1 else bound[:, lanes]
-            for bound in (box.lower, box.upper)
-        )
-        here = objective.evaluate(at, own)
-        for sign in (1, -1):
-            beside = objective.evaluate((at + sign * nudge).clip(low, high), own)
-            for node in predictions:
-                caught[lanes] |= (abs(beside[node] - here[node]) > 0).any(axis=0)
-    return caught
-
-
-def may_be_local(objective: Objective, value: Floats, data: Data) -> Mask:
-    """The lanes of a nonlinear model whose minimum is suspiciously high."""
-    if not objective.nonlinear.any():
-        return np.zeros(value.size, dtype=bool)
-    inputs = Evaluation(data)
-    terms = sum(inputs[term.used].sum(axis=0) for term in objective.terms)
-    return np.asarray(value > terms + _POOR_FIT * np.sqrt(2 * terms))
 
 
 def _solve_nudged(

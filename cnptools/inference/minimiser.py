@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cnptools.engine.arrays import Floats, Indices, Mask, batches, filled
-from cnptools.engine.batch import SAME_MINIMUM, may_be_caught, may_be_local
+from cnptools.engine.batch import SAME_MINIMUM
 from cnptools.engine.graph import Node
 from cnptools.engine.native.solver import CompiledSolver
+from cnptools.engine.suspicion import may_be_caught, may_be_local
 from cnptools.engine.terms import Data
 from cnptools.engine.uncertainty import Flaw, estimate
 from cnptools.inference.outcome import Fault, Outcome, Verdict, fit_batch

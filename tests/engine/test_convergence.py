@@ -19,6 +19,8 @@ from support import (
 )
 
 import cnptools as cnp
+from cnptools.engine.steps import Box
+from cnptools.engine.suspicion import may_be_caught
 
 COUNTS = [12, 17, 9, 15, 21]
 
@@ -153,6 +155,31 @@ def test_start_on_the_flat_side_of_a_kink(sign):
 
     result = fit(predict, [110], "neyman", e=cnp.Parameter(0.0, sigma=1))
     assert result.values.e.item() == pytest.approx(sign * 50 / (110 + 25))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+@pytest.mark.parametrize(
+    ("effect", "bounds"),
+    [(lambda e: xr.where(e > 0, e, 0), (0, None)), (lambda e: abs(e), (None, 0))],
+)
+def test_start_on_a_bound_whose_slope_is_that_of_the_far_side(effect, bounds, unit):
+    e = cnp.Parameter(0.0, bounds=bounds)
+    result = fit(lambda e: 100 + effect(e) / unit, [110], "neyman", e=e)
+    assert abs(result.values.e.item()) == pytest.approx(10 * unit)
+
+
+def test_a_signal_that_its_bound_rightly_holds_needs_no_further_attempts():
+    signal = cnp.Parameter(0.0, bounds=(0, None))
+    model = cnp.Model(lambda s: 100 + xr.where(s > 0, s, 0), s=signal)
+    problem = cnp.Analysis(model, [100.0])._problem
+    data = problem.inputs(np.zeros(2, dtype=int))
+    data[problem.comparisons[0].record.observed] = np.array([[90.0, 110]])
+    zeros = np.zeros((1, 2))
+    box = Box(zeros, zeros + np.inf)
+    assert list(may_be_caught(problem.objective, zeros, zeros, data, box)) == [
+        False,
+        True,
+    ]
 
 
 def test_start_on_a_bound_without_a_slope_or_with_an_infinite_one():

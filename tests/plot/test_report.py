@@ -19,9 +19,10 @@ from counting import measured
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from reactors import AWKWARD, reactor_analysis
-from support import fit_constant
+from support import fit_constant, on_off_data
 
 import cnptools as cnp
+from cnptools.spectra.axes import binned_coords
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 SPECTRA = Path(__file__).parents[2] / "data" / "spectra.root"
@@ -175,6 +176,16 @@ def test_toys_keep_their_provenance_and_come_back_whole(tmp_path):
     page = report(tmp_path, tmp_path / "toys.root")
     assert "20 toys, of which 0 failed" in page.text
     assert "seed 1" in page.text
+
+
+def test_too_many_spectra_are_shown_as_their_sum(tmp_path):
+    data = on_off_data(25, bins=3).off.assign_coords(
+        binned_coords("energy", np.arange(4.0))
+    )
+    model = cnp.Model(lambda b: b, b=cnp.Parameter(10.0))
+    page = report(tmp_path, cnp.fit(cnp.Analysis(model, data)))
+    assert "off: the data and the best fit, summed over detector." in page.text
+    assert len(page.pictures()) == 2
 
 
 def test_a_users_own_figure_is_a_chapter(tmp_path):

@@ -12,6 +12,7 @@ from scipy.interpolate import PchipInterpolator
 from support import along, assert_exact_derivatives
 
 import cnptools as cnp
+from cnptools.spectra.axes import binned_coords
 
 FINE = np.linspace(0, 14, 141)
 MEASURED = np.array([1.0, 1.5, 2, 2.5, 3, 3.33, 4, 5, 6, 7, 9])
@@ -307,3 +308,17 @@ def same(energy):
 def test_mistakes_are_named(call, message):
     with pytest.raises(cnp.CnpError, match=message):
         call()
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_moved_signal_has_the_right_slope_at_zero_strength(start):
+    bins = binned_coords("energy", np.arange(7.0))
+    line = xr.DataArray([9.0, 1, 0, 2, 30, 4], bins, "energy")
+
+    def moved(spectrum):
+        return cnp.move(spectrum, "energy", lambda e: 1.07 * e - 0.3, to=line.energy)
+
+    signal = cnp.Parameter(start, bounds=(0, None))
+    model = cnp.Model(lambda s: 100 + moved(s * line), s=signal)
+    result = cnp.fit(cnp.Analysis(model, 100 + 0 * line, "neyman"), start={"s": 0})
+    assert result.errors.s == pytest.approx(10 / np.linalg.norm(moved(line)), rel=1e-9)

@@ -8,7 +8,8 @@ import xarray as xr
 from scipy.special import ndtr
 
 from cnptools.engine.arrays import Floats, Indices
-from cnptools.engine.tracer import Traced
+from cnptools.engine.graph import Input, Node, ordered, value_at_start
+from cnptools.engine.tracer import Traced, kept_apart
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.systematics.operands import (
     Operands,
@@ -33,6 +34,7 @@ _SPECTRUM, _RESPONSE, _MOVED = "the spectrum", "the response", "the moved edges"
 _END_OF_TAIL = 38
 # Where Gauss's rule of two points samples an interval from 0 to 1.
 _SAMPLES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
+_BESIDE, _TINY = 1e-9, 1e-100
 
 
 def fold(
@@ -180,7 +182,7 @@ def move(
             f"`mapping` moves events further than the reach of {reach:g}. Raise that.",
         )
     with np.errstate(all="ignore"):
-        densities = _at_edges(contents / widths, widths)
+        densities = _at_edges(contents, widths)
         start, stop = (_share_below(each, edges, widths, band) for each in bins.bounds)
     left, right = (widths * densities[..., own] for own in (slice(-1), slice(1, None)))
     samples = [start + share * (stop - start) for share in _SAMPLES]
@@ -191,23 +193,46 @@ def move(
     return bins.labelled(operands, result, absent | unknown)
 
 
-def _at_edges(densities: Any, widths: Any) -> Any:
+def _at_edges(contents: Any, widths: Any) -> Any:
     """The density at each edge, by Fritsch and Butland's mean, which is 0 beside a 0."""
+    densities = contents / widths
     if densities.shape[-1] == 1:
         return densities[..., [0, 0]]
     before, after = densities[..., :-1], densities[..., 1:]
+    if isinstance(contents, Traced):
+        # A signal of zero strength has no shape, which its slope would need.
+        shape, vanish = (
+            _shape_near_start(contents) / widths,
+            (before == 0) & (after == 0),
+        )
+        before = np.where(vanish, shape[..., :-1], before)
+        after = np.where(vanish, shape[..., 1:], after)
     near = (widths[..., :-1] + 2 * widths[..., 1:]) / (
         widths[..., :-1] + widths[..., 1:]
     )
-    mean = 3 * before * (after / (near * after + (3 - near) * before))
-    inner = np.where(_same_sign(before, after), mean, 0.0)
+    weighted = near * after + (3 - near) * before
+    agree = ((before >= 0) & (after >= 0)) | ((before <= 0) & (after <= 0))
+    agree = agree & (weighted != 0)
+    inner = np.where(agree, 3 * densities[..., :-1] * (after / weighted), 0.0)
+    # The density goes on straight to an end, unless that would change its sign.
     outer = 2 * densities[..., [0, -1]] - inner[..., [0, -1]]
-    outer = np.where(_same_sign(outer, densities[..., [0, -1]]), outer, 0.0)
+    neighbours = np.concatenate([after[..., :1], before[..., -1:]], axis=-1)
+    is_steep = agree[..., [0, -1]] & (3 * neighbours / weighted[..., [0, -1]] >= 2)
+    outer = np.where(is_steep, 0.0, outer)
     return np.concatenate([outer[..., :1], inner, outer[..., 1:]], axis=-1)
 
 
-def _same_sign(first: Any, second: Any) -> Any:
-    return ((first > 0) & (second > 0)) | ((first < 0) & (second < 0))
+def _shape_near_start(contents: Traced) -> Floats:
+    """The contents just beside the parameters' start, where a factor of zero is not."""
+    node = kept_apart(contents)
+    beside: dict[Node, Floats] = {
+        each: (1 + _BESIDE) * each.start[:, None] + _TINY
+        for each in ordered([node])
+        if isinstance(each, Input) and each.start is not None
+    }
+    shape = value_at_start(node, beside).reshape(contents.shape)
+    largest = np.fmax.reduce(abs(shape), axis=-1, keepdims=True)
+    return np.nan_to_num(shape / largest)
 
 
 def _share_below(borders: Floats, edges: Any, widths: Any, band: Indices) -> Any:

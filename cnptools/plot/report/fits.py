@@ -21,6 +21,7 @@ from cnptools.plot.report.markup import (
     warning_list,
 )
 from cnptools.plot.stacks import MOST_PANELS
+from cnptools.spectra.axes import is_binned
 from cnptools.spectra.labels import element_name
 from cnptools.tables import Summary
 
@@ -111,16 +112,31 @@ def _number(value: float, form: str) -> str:
     return "" if np.isnan(value) else format(value, form)
 
 
-def _draw_spectra(result: FitResult, name: str, *, ax: Figure) -> None:
+def _draw_spectra(
+    result: FitResult, name: str, sum_over: Sequence[str] | None = None, *, ax: Figure
+) -> None:
     """An axis is logarithmic if some bins could else not be seen."""
-    (rows,) = rows_of(result, name, None, None, logx=False)
+    (rows,) = rows_of(result, name, None, None, logx=False, sum_over=sum_over)
     binning, widths = rows.binning, rows.binning.widths
     heights = rows.data / widths if binning.has_widths else rows.data
     filled = heights[heights > 0]
     widens = widths[-1] == widths.max() > _WIDER * widths[0]
     logx = binning.has_widths and binning.edges[0] >= 0 and widens
     logy = rows.is_counts and filled.size and filled.max() > _HIGHER * filled.min()
-    plot.spectra(result, name, ax=ax, logx=bool(logx), logy=bool(logy))
+    plot.spectra(
+        result, name, ax=ax, sum_over=sum_over, logx=bool(logx), logy=bool(logy)
+    )
+
+
+def _projections(result: FitResult, name: str) -> Iterator[str]:
+    """For counts with too many spectra to draw, their sum along each binned axis."""
+    data = result.data[name]
+    for dim in (each for each in data.dims if is_binned(data, each)):
+        others = [str(each) for each in data.dims if each != dim]
+        caption = (
+            f"{name}: the data and the best fit, summed over {' and '.join(others)}."
+        )
+        yield plotted(caption, _draw_spectra, result, name, others)
 
 
 def _spectra(result: FitResult) -> Iterator[str]:
@@ -129,6 +145,8 @@ def _spectra(result: FitResult) -> Iterator[str]:
         if 0 < (panels := count_panels(result, name)) <= MOST_PANELS:
             caption = f"{name}: the data and the best fit."
             yield plotted(caption, _draw_spectra, result, name)
+        elif panels and name in result._parts.diagnostics.value.counts:
+            yield from _projections(result, name)
         if panels > 1:
             yield plotted(f"{name}: the residuals.", plot.residuals, result, name)
     if rest := names[_MOST_VARIABLES:]:
