@@ -28,9 +28,7 @@ class Collapse:
     multipliers: Floats
     count: float
 
-    def inputs(self, stiffness: float | None = None) -> dict[Node, Floats]:
-        if stiffness is None:
-            return {self.node: self.levels}
+    def inputs(self, stiffness: float) -> dict[Node, Floats]:
         variance = 2 * self.count / stiffness
         return {self.node: np.where(self.multipliers, variance, self.levels)}
 

@@ -95,6 +95,8 @@ class Ridge:
 
 def ridges_of(objective: Objective) -> dict[Node, _Kink]:
     """The kinked nodes of the predictions, but for those that bounds can stand in for."""
+    if objective.chi_square.iterated:
+        return {}  # Its weights would never settle at the precision that ridges have.
     variables = objective.variables.node
     ends = (
         node for term in objective.terms for node in (term.prediction, term.nominal)
@@ -138,9 +140,12 @@ class Rounding:
     def inputs(self) -> dict[Node, Floats]:
         return self._inputs(self._width)
 
-    def tangents(self) -> dict[Node, Floats]:
-        """The inputs that put a straight line in the place of each parabola in use."""
-        return self._inputs(np.where(self.bent, np.inf, 0.0))
+    def for_errors(self) -> dict[Node, Floats]:
+        """The inputs that make each parabola in use one error wide, and drop the others.
+
+        A strong kink then holds the variables as a wall does, and a weak one adds little.
+        """
+        return self._inputs(np.where(self.bent, self._error, 0.0))
 
     def _inputs(self, width: Floats) -> dict[Node, Floats]:
         state = self._knot, self._jump, self._share, width

@@ -83,7 +83,7 @@ class _Rounds:
 
         values = self._soft.evaluate(self.path[0], self._inputs())
         local = self._soft.expand(values, np.ones(count, dtype=bool))
-        self._unit = local.unit
+        self._first = local
         error_of = _rough_errors(self._soft, values, local, box)
         for wall in self._walls:
             wall.stiffen(error_of(wall.level))
@@ -162,15 +162,15 @@ class _Rounds:
                 sum(values[node].sum(axis=0) for node in each.contributions)
                 for each in (self._solver.original.chi_square, self._solver.rounded)
             )
-            allowed = _RIDGE_TOLERANCE * self._unit + 8 * EPSILON * abs(true)
+            allowed = _RIDGE_TOLERANCE * self._first.unit + 8 * EPSILON * abs(true)
             differs = abs(true - near) > allowed
         return np.asarray(differs | (np.isfinite(true) != np.isfinite(near)))
 
-    def _tangents(self) -> dict[Node, Floats]:
-        return {n: v for each in self._roundings for n, v in each.tangents().items()}
+    def _for_errors(self) -> dict[Node, Floats]:
+        return {n: v for each in self._roundings for n, v in each.for_errors().items()}
 
     def contacts(self) -> Contacts:
-        return Contacts(self._soft, self._sharp | self._tangents(), self._holders)
+        return Contacts(self._soft, self._sharp | self._for_errors(), self._holders)
 
     def leaning(self) -> Mask:
         """The variables whose slope beside a ridge is not that along it."""
@@ -183,11 +183,15 @@ class _Rounds:
                 soft.expand(
                     soft.evaluate(x.take(lanes, 1), take_lanes(data, lanes)), scoring
                 )
-                for data in (inputs | self._sharp, inputs | self._tangents())
+                for data in (inputs | self._sharp, inputs | self._for_errors())
             )
             jump = np.square(beside.gradient - along.gradient)
-            least = _LEANING * beside.unit * damping_scale(soft.structure, beside)
-            leaning[:, lanes] = jump > least
+            # By now a stiff wall may hide a variable's own curvature.
+            bends = (
+                damping_scale(soft.structure, each)
+                for each in (beside, self._first.take(lanes))
+            )
+            leaning[:, lanes] = jump > _LEANING * beside.unit * np.minimum(*bends)
         return leaning & (self._box.lower < self._box.upper)
 
 

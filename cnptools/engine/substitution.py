@@ -7,7 +7,7 @@ from typing import Any
 
 from cnptools.engine.blocks import BlockTerm
 from cnptools.engine.graph import Node, Opaque, ordered
-from cnptools.engine.terms import ChiSquare, Iterated, Term
+from cnptools.engine.terms import ChiSquare, Term
 from cnptools.engine.tracer import Traced, recorded
 
 
@@ -25,8 +25,8 @@ class Substitution:
         forms = self._forms
         for step in ordered([node], forms.__contains__):
             form, sources = step, tuple(forms[each] for each in step.sources)
-            # Patterns and values are kept for these, by their identity.
-            if sources != step.sources and not isinstance(step, (Opaque, Iterated)):
+            # The patterns of opaque nodes are kept by their identity.
+            if sources != step.sources and not isinstance(step, Opaque):
                 form = step.on(sources)
             if step in self._changes:
                 form = self._changes[step](form)

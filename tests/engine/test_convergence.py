@@ -270,12 +270,12 @@ def test_errors_along_a_wall():
     assert result.errors.b.item() == pytest.approx(np.sqrt(18) / 6, rel=1e-5)
 
 
-def line_to_zero(statistic):
+def line_to_zero(statistic, scale=1.0):
     t = along("bin", [0.0, 1, 2, 3], [10, 20, 30, 40])
     model = cnp.Model(
-        lambda a, b: a + b * t, a=cnp.Parameter(1.0), b=cnp.Parameter(1.0)
+        lambda a, b: a + b * t, a=cnp.Parameter(scale), b=cnp.Parameter(scale)
     )
-    return cnp.Analysis(model, t.copy(data=[0, 0, 4, 14]), statistic)
+    return cnp.Analysis(model, scale * t.copy(data=[0, 0, 4, 14]), statistic)
 
 
 def test_each_fit_of_a_batch_has_its_own_wall():
@@ -290,8 +290,9 @@ def test_each_fit_of_a_batch_has_its_own_wall():
     assert held == [["bin=10"], [], ["bin=40"], ["bin=10"]]
 
 
-def test_asimov_data_are_empty_where_a_fit_held_the_prediction_at_zero():
-    analysis = line_to_zero("cnp")
+@pytest.mark.parametrize("scale", [1, 1e9])
+def test_asimov_data_are_empty_where_a_fit_held_the_prediction_at_zero(scale):
+    analysis = line_to_zero("cnp", scale)
     best = cnp.fit(analysis).values
     expected = cnp.asimov(analysis, truth=best)
     assert expected[0] == 0 < best.a
@@ -326,7 +327,7 @@ def test_a_minimum_that_only_touches_its_bound_keeps_its_errors():
 
 def test_a_kink_that_cannot_be_located_is_not_passed_off_as_valid():
     with pytest.warns(cnp.FitWarning, match="kink"):
-        result = fit(lambda a: 10 + abs(np.log(a / 0.3)), [5], a=2.0)
+        result = fit(lambda a: 10 + np.hypot(np.log(a / 0.3), 0), [5], a=2.0)
     assert result.values.a.item() == pytest.approx(0.3, abs=1e-6)
     assert not result.valid
 

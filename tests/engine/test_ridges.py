@@ -38,6 +38,7 @@ def test_two_parameters_that_a_kink_holds_together(kind, unit):
     np.testing.assert_allclose(result.values.to_dataarray() / unit, 1.2, atol=1e-6)
     assert result.chi2 == pytest.approx(2 * 0.2**2 + 9, abs=1e-6)
     assert "On a kink: x, y." in result.message
+    np.testing.assert_allclose(result.errors.to_dataarray() / unit, 0.5**0.5, rtol=0.05)
     # Along the ridge, the two are measured as their mean.
     assert result.covariance().sum() / 4 / unit**2 == pytest.approx(1 / 2)
 
@@ -99,13 +100,21 @@ def test_a_stack_with_several_ridges_in_each_fit():
 
 
 def test_a_ridge_and_a_wall_at_once():
-    # The empty bin holds c at −x, and the kink holds y at x, so 2x is a Poisson mean.
+    # The empty bin holds c at zero, and the kink holds y at x, which is a Poisson mean.
     def predict(x, y, c):
-        return xr.concat([x, y, 30 + 9 * abs(x - y), x + c], "bin")
+        return xr.concat([x, y, 30 + 9 * abs(x - y), c, c + 5], "bin")
 
     starts = {"x": 3.0, "y": 9.0, "c": 1.0}
     model = cnp.Model(predict, **{k: cnp.Parameter(v) for k, v in starts.items()})
-    result = cnp.fit(cnp.Analysis(model, along("bin", [5, 7, 10, 0]), "poisson"))
-    np.testing.assert_allclose(result.values.to_dataarray(), [6, 6, -6], atol=1e-5)
+    result = cnp.fit(cnp.Analysis(model, along("bin", [5, 7, 10, 0, 3]), "poisson"))
+    np.testing.assert_allclose(result.values.to_dataarray(), [6, 6, 0], atol=1e-5)
+    assert np.isnan(result.errors.c)
     assert "On a kink: x, y." in result.message
     assert "held at zero in counts[bin=3]" in result.message
+
+
+def test_a_kink_in_a_curved_function_of_one_parameter():
+    model = cnp.Model(lambda a: 10 + abs(np.log(a / 0.3)), a=cnp.Parameter(2.0))
+    result = cnp.fit(cnp.Analysis(model, [5]))
+    assert result.values.a == pytest.approx(0.3, abs=1e-6)
+    assert "On a kink: a." in result.message

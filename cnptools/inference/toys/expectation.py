@@ -12,8 +12,9 @@ from cnptools.inference.toys.samples import Column, Sample, centre_name
 from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
 
-# In counts. A fit leaves less than this in an empty bin that it holds at zero.
-_HELD = 1e-6
+# In an empty bin that it holds at zero, a fit leaves less than the one in counts, or the
+# other as a share of the largest bin.
+_HELD, _ROUNDING = 1e-6, 1e-11
 # Such a remainder grows by more than this factor beside the fit, and a true tail does not.
 _CANCELLED = 1e3
 
@@ -75,7 +76,8 @@ def expected_bins(
     expected = filled(values[record.expected], comparison.bins.size, values.lanes)
     if not record.channel.statistic.counts:
         return expected
-    held = (expected > 0) & (expected < _HELD * count_unit(expected))
+    most = _HELD * count_unit(expected) + _ROUNDING * np.fmax.reduce(expected, axis=0)
+    held = (expected > 0) & (expected < most)
     held &= values[record.observed] == 0
     if held.any():
         beside = variables.generic_point(values[variables.node])
