@@ -82,9 +82,8 @@ class _Rounds:
         self.path = [self._inside(start)]
 
         values = self._soft.evaluate(self.path[0], self._inputs())
-        local = self._soft.expand(values, np.ones(count, dtype=bool))
-        self._first = local
-        error_of = _rough_errors(self._soft, values, local, box)
+        self._first = self._soft.expand(values, np.ones(count, dtype=bool))
+        error_of = _rough_errors(self._soft, values, self._first, box)
         for wall in self._walls:
             wall.stiffen(error_of(wall.level))
         self._roundings += [
