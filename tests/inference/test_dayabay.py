@@ -66,6 +66,7 @@ def test_without_pulls(analysis):
 @pytest.mark.parametrize(
     ("angle", "splitting"), [(0.0, 2.5e-3), (0.5, 1e-3), (0.01, 4e-3), (0.9, 5e-4)]
 )
+@pytest.mark.slow
 def test_poor_starts(analysis, angle, splitting):
     start = {"sin2_2theta13": angle, "dm2_32": splitting, "spectrum": 0.2}
     check(cnp.fit(analysis, start=start), "cnp")

@@ -157,6 +157,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.slow
 def test_each_object_matches_root_or_is_refused_with_its_cause(files):
     matched = 0
     for path, objects in files.items():

@@ -123,6 +123,7 @@ def test_opaque_with_keywords_plain_arrays_and_several_results():
 
 @pytest.mark.parametrize("scale", [1, 0.05])
 @pytest.mark.parametrize("pulls_in_variance", [True, False])
+@pytest.mark.slow
 def test_many_parameters_and_bounds(scale, pulls_in_variance):
     ds = on_off_data(5, scale, bins=8)
     seen = []

@@ -39,6 +39,7 @@ def computed(name, fewer):
         ("line", 25),
     ],
 )
+@pytest.mark.slow
 def test_the_reference_values_are_met_and_told_from_others(name, fewer):
     found = computed(name, fewer)
     rows = [r for r in tables.compared({name: found}) if r.reference is not None]

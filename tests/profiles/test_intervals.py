@@ -241,6 +241,7 @@ def test_a_fixed_parameter_is_set_free():
     assert "The model fixes mu" in found.notes[0]
 
 
+@pytest.mark.slow
 def test_a_model_that_escapes_tracing_has_the_same_interval():
     plain, wrapped = (oscillation(wrap=each) for each in (lambda f: f, cnp.opaque))
     wanted = ends(cnp.interval(plain, "dm2"))

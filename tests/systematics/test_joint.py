@@ -42,6 +42,7 @@ def assert_same_fit(result, expected):
         np.testing.assert_allclose(errors, expected.errors[name], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_daya_bays_periods_as_separate_analyses_equal_the_single_fit():
     tutorial = runpy.run_path(str(Path(__file__).parents[2] / "tutorials/dayabay.py"))
     single, parts = tutorial["analysis"], {}

@@ -54,6 +54,7 @@ def test_a_toy_does_not_depend_on_how_many_there_are(serial, count):
     assert_serial(serial, count, workers=3)
 
 
+@pytest.mark.slow
 def test_executors(serial):
     with ThreadPoolExecutor(3) as threads:
         assert_serial(serial, executor=threads)

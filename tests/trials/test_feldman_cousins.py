@@ -154,6 +154,7 @@ def test_the_toys_are_those_of_fit_toys_at_the_profiled_values():
         np.testing.assert_allclose(found.toys.delta_chi2[1], held - free, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_region_in_two_pieces():
     analysis = measured(9.0, predict=lambda mu: mu**2, mu=cnp.Parameter(1.0))
     found = cnp.feldman_cousins(

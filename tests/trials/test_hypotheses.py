@@ -154,6 +154,7 @@ def test_the_prior_cannot_draw_the_parameter_that_is_tested():
         cnp.hypothesis_test(analysis, {"mu": 3.5}, n=10, seed=1, nuisances="prior")
 
 
+@pytest.mark.slow
 def test_microboones_two_hypotheses(outside_data):
     analysis = excess_search(read_microboone(outside_data))
     found = cnp.hypothesis_test(analysis, {"x": 1})

@@ -210,6 +210,7 @@ def test_what_is_refused():
             cnp.toy_intervals(given_analysis, given_grid, 10, seed=1, cl=cl)
 
 
+@pytest.mark.slow
 def test_a_stored_belt_a_checkpoint_and_an_executor_change_nothing(tmp_path):
     analysis, path = measured(0.0), tmp_path / "toys"
     belt = cnp.feldman_cousins(analysis, WIDE, 500, seed=2)
