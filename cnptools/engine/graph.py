@@ -239,11 +239,15 @@ class Evaluation:
         return Evaluation({**self.inputs, node: values})
 
 
-def value_at_start(node: Node, others: Mapping[Node, Floats] | None = None) -> Floats:
-    """Evaluate a node that depends on the parameters alone, at their start."""
-    starts: dict[Node, Floats] = {
+def starts_of(node: Node) -> dict[Node, Floats]:
+    """The variables that a node depends on, each at its start."""
+    return {
         each: each.start[:, None]
         for each in ordered([node])
         if isinstance(each, Input) and each.start is not None
     }
-    return Evaluation({**starts, **(others or {})})[node][:, 0]
+
+
+def value_at_start(node: Node, others: Mapping[Node, Floats] | None = None) -> Floats:
+    """Evaluate a node that depends on the parameters alone, at their start."""
+    return Evaluation({**starts_of(node), **(others or {})})[node][:, 0]

@@ -36,11 +36,9 @@ class Substitution:
     def chi_square(self, original: ChiSquare) -> ChiSquare:
         if not self._changes:
             return original
-        terms, blocks = (
-            map(self._term, original.terms),
-            map(self._block, original.blocks),
-        )
-        return replace(original, terms=list(terms), blocks=list(blocks))
+        terms = [self._term(each) for each in original.terms]
+        blocks = [self._block(each) for each in original.blocks]
+        return replace(original, terms=terms, blocks=blocks)
 
     def _term(self, term: Term) -> Term:
         def formula(prediction: Any, nominal: Any) -> Any:

@@ -235,10 +235,8 @@ class _Contest:
             with np.errstate(invalid="ignore"):
                 return points.values - null.values
         best = landscape.search(self._others, points.x)
-        every, from_null = (
-            np.arange(best.chi2.size),
-            landscape.fits(self._others, null.x),
-        )
+        from_null = landscape.fits(self._others, null.x)
+        every = np.arange(best.chi2.size)
         best.adopt(every, from_null.take(every % null.chi2.size))
         return self._one_sided_q(points.values - best.values, best.x[self._strength[0]])
 
@@ -256,11 +254,8 @@ class _Contest:
         return self._statistic(asimov, points, null)
 
     def asymptotic(self, notes: Notes) -> dict[str, Any]:
-        q, mean, bands = (
-            self.observed,
-            self._on_asimov(self._shared_null.x),
-            np.array(BANDS),
-        )
+        q, bands = self.observed, np.array(BANDS)
+        mean = self._on_asimov(self._shared_null.x)
         # The point at which the median limit lies, at about two standard deviations.
         near = [int(np.nan_to_num(np.abs(mean - 4), nan=np.inf).argmin())]
         doubt_counts(

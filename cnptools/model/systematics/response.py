@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from cnptools.engine.arrays import Floats, Indices
-from cnptools.engine.graph import Input, Node, ordered, value_at_start
+from cnptools.engine.graph import starts_of, value_at_start
 from cnptools.engine.tracer import Traced, kept_apart
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.systematics.operands import (
@@ -201,10 +201,8 @@ def _at_edges(contents: Any, widths: Any) -> Any:
     before, after = densities[..., :-1], densities[..., 1:]
     if isinstance(contents, Traced):
         # A signal of zero strength has no shape, which its slope would need.
-        shape, vanish = (
-            _shape_near_start(contents) / widths,
-            (before == 0) & (after == 0),
-        )
+        shape = _shape_near_start(contents) / widths
+        vanish = (before == 0) & (after == 0)
         before = np.where(vanish, shape[..., :-1], before)
         after = np.where(vanish, shape[..., 1:], after)
     near = (widths[..., :-1] + 2 * widths[..., 1:]) / (
@@ -225,11 +223,7 @@ def _at_edges(contents: Any, widths: Any) -> Any:
 def _shape_near_start(contents: Traced) -> Floats:
     """The contents just beside the parameters' start, where a factor of zero is not."""
     node = kept_apart(contents)
-    beside: dict[Node, Floats] = {
-        each: (1 + _BESIDE) * each.start[:, None] + _TINY
-        for each in ordered([node])
-        if isinstance(each, Input) and each.start is not None
-    }
+    beside = {n: (1 + _BESIDE) * x + _TINY for n, x in starts_of(node).items()}
     shape = value_at_start(node, beside).reshape(contents.shape)
     largest = np.fmax.reduce(abs(shape), axis=-1, keepdims=True)
     return np.nan_to_num(shape / largest)
