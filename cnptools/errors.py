@@ -40,12 +40,16 @@ class ExistingFileError(FileError, FileExistsError):
     """Writing would replace a file."""
 
 
+class UnsupportedVersionError(CnpError, RuntimeError):
+    """An installed library does not behave as cnptools needs."""
+
+
 class CnpWarning(UserWarning):
     """Base of every warning of cnptools."""
 
 
 class FitWarning(CnpWarning):
-    """A fit failed, so its result is not valid."""
+    """A fit failed, or there is a doubt about an interval, a test or a limit."""
 
 
 class TracingWarning(CnpWarning):

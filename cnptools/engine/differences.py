@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from cnptools.engine.arrays import Floats, Indices, chain
+from cnptools.engine.arrays import Floats, Indices, Mask, chain
 from cnptools.engine.graph import Evaluation, Input, Linear, Node, Opaque, ordered
 from cnptools.engine.pattern import Pattern, merge
 from cnptools.engine.stages import Point, Product, Stage
@@ -25,18 +25,23 @@ _LARGEST_STEP_CHANGE = 1e6
 
 @dataclass(frozen=True)
 class Variables:
-    """The input that is varied. `scale` guesses at each element's size, for probing."""
+    """The input that is varied. `scale` guesses at each element's size, for probing.
+
+    An element that is `held_only` is set to given values, but never fitted or nudged.
+    """
 
     node: Input
     lower: Floats
     upper: Floats
     scale: Floats
+    held_only: Mask | bool = False
 
     def nudged(self, x: Floats, share: Floats | float = 1.0) -> Floats:
         """Move every variable a little, without leaving its bounds."""
         lower, upper = self.lower[:, None], self.upper[:, None]
         step = _PROBE * share * np.maximum(np.abs(x), self.scale[:, None])
         step = np.minimum(step, share * (upper - lower) / 4)
+        step = np.where(np.reshape(self.held_only, (-1, 1)), 0.0, step)
         return np.where(x + step <= upper, x + step, x - step)
 
     def generic_point(self, x: Floats) -> Floats:

@@ -33,15 +33,6 @@ def _fill(array: Shaped, value: float) -> Shaped:
     return Shaped(mark_skipped(filled.node, array.node, array.size), array.shape)
 
 
-def _moving(function: Callable[..., Any]) -> Callable[..., Shaped]:
-    def record(array: Shaped, *arguments: Any, **options: Any) -> Shaped:
-        if any(isinstance(each, Shaped) for each in (*arguments, *options.values())):
-            raise EscapeError(f"{function.__name__} is steered by a parameter")
-        return array.take(function(array.numbered(), *arguments, **options))
-
-    return record
-
-
 def _joining(function: Callable[..., Any]) -> Callable[..., Shaped]:
     def record(arrays: Sequence[Any], *arguments: Any, **options: Any) -> Shaped:
         return operations.rearrange(
@@ -52,10 +43,10 @@ def _joining(function: Callable[..., Any]) -> Callable[..., Shaped]:
 
 
 def _pad(
-    array: Shaped, pad_width: Any, mode: str = "constant", constant_values: Any = 0
+    array: Shaped, pad_width: Any, mode: Any = "constant", constant_values: Any = 0
 ) -> Shaped:
     if mode in ("edge", "wrap", "reflect", "symmetric"):
-        return _moving(np.pad)(array, pad_width, mode)
+        return array.take(np.pad(array.numbered(), pad_width, mode))
     if mode != "constant":
         raise EscapeError(f"it pads in mode {mode!r}")
     return operations.rearrange(
@@ -215,7 +206,8 @@ def _like(function: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
-_REARRANGEMENTS = (
+# These only move the elements of one array, and some return a view of it.
+REARRANGEMENTS = (
     *(np.broadcast_to, np.copy, np.diagonal, np.expand_dims, np.flip, np.moveaxis),
     *(np.ravel, np.repeat, np.reshape, np.roll, np.squeeze, np.swapaxes, np.take),
     *(np.tile, np.transpose, np.real, sliding_window_view),
@@ -226,7 +218,6 @@ _SHAPE_ONLY = (
 )
 
 FUNCTIONS: Mapping[Callable[..., Any], Callable[..., Any]] = {
-    **{function: _moving(function) for function in _REARRANGEMENTS},
     **{function: _like(function) for function in _SHAPE_ONLY},
     **{f: _joining(f) for f in (np.concatenate, np.stack, np.hstack, np.vstack)},
     np.pad: _pad,

@@ -3,7 +3,9 @@
 Every operation is elementwise, a rearrangement, or a reduction or contraction.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -24,6 +26,27 @@ _DENSE_SHARE = 0.1
 
 class EscapeError(Exception):
     """The traced function did something that cannot be recorded."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        if (raised := _ESCAPES.get(None)) is not None:
+            raised.append(self)
+
+
+_ESCAPES: ContextVar[list[EscapeError]] = ContextVar("escapes")
+
+
+@contextmanager
+def uncatchable_escapes() -> Iterator[None]:
+    """Raise an escape again if it was caught, since real values would not go that way."""
+    raised: list[EscapeError] = []
+    token = _ESCAPES.set(raised)
+    try:
+        yield
+    finally:
+        _ESCAPES.reset(token)
+    if raised:
+        raise raised[0]
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,15 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from cnptools.engine import operations
-from cnptools.engine.functions import FUNCTIONS, lift, matmul
+from cnptools.engine.arrays import Indices
+from cnptools.engine.functions import FUNCTIONS, REARRANGEMENTS, lift, matmul
 from cnptools.engine.gaps import nans_of
 from cnptools.engine.graph import Constant, Elementwise, Function, Node, identity
 from cnptools.engine.linear import spread
 from cnptools.engine.operations import EscapeError, Shaped
+from cnptools.engine.views import Buffer, spoil
 
+_NO_POSITIONS: Indices = np.zeros(0, dtype=np.int64)
 _LOGICAL = {
     np.bitwise_and: np.logical_and,
     np.bitwise_or: np.logical_or,
@@ -29,7 +32,10 @@ class Traced(NDArrayOperatorsMixin):
     """An array whose values depend on the inputs of a graph, so cannot be looked at."""
 
     def __init__(self, recorded: Shaped, dtype: Any = np.float64) -> None:
-        self.recorded = recorded
+        self._recorded = recorded
+        # Once it has a view or is one: its elements, their positions, and when it read them.
+        self._buffer: Buffer | None = None
+        self._positions, self._version = _NO_POSITIONS, 0
         # The graph holds truth values as 0 and 1, but xarray needs to be told.
         self.dtype: np.dtype[Any] = np.dtype(dtype)
         # xarray's sum arrives as isnan, where and sum. These let it be recognised.
@@ -42,8 +48,17 @@ class Traced(NDArrayOperatorsMixin):
         return cls(Shaped(node, (node.size,)))
 
     @property
+    def recorded(self) -> Shaped:
+        """The record of its present values, which an update of a view may have changed."""
+        if self._buffer is not None and self._version != self._buffer.version:
+            self._recorded = self._buffer.read(self._positions)
+            self._version = self._buffer.version
+            self._nans_of = self._zeroed_nans_of = None
+        return self._recorded
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        return self.recorded.shape
+        return self._recorded.shape
 
     @property
     def ndim(self) -> int:
@@ -51,7 +66,7 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def size(self) -> int:
-        return self.recorded.size
+        return self._recorded.size
 
     @property
     def real(self) -> "Traced":
@@ -92,6 +107,8 @@ class Traced(NDArrayOperatorsMixin):
         if out is not None and isinstance(out[0], Traced):
             out[0][...] = result
             return out[0]
+        if out is not None:
+            spoil(out[0])
         return result
 
     def __array_function__(
@@ -101,12 +118,21 @@ class Traced(NDArrayOperatorsMixin):
             return function(
                 *(a.dtype if isinstance(a, Traced) else a for a in arguments)
             )
+        if function in REARRANGEMENTS:
+            rest = arguments[1:]
+            if any(isinstance(each, Traced) for each in (*rest, *options.values())):
+                raise EscapeError(f"{function.__name__} is steered by a parameter")
+            return self._moved(
+                lambda positions: function(positions, *rest, **options),
+                reshapes=function in (np.reshape, np.ravel),
+            )
         if function not in FUNCTIONS:
             raise EscapeError(f"{function.__name__} cannot be recorded")
         options = {name: _unwrap(value) for name, value in options.items()}
+        plain = _unwrap(arguments)
         if function is np.sum and self._zeroed_nans_of is not None:
-            function, arguments = np.nansum, (self._zeroed_nans_of, *arguments[1:])
-        result = FUNCTIONS[function](*_unwrap(arguments), **options)
+            function, plain = np.nansum, (self._zeroed_nans_of, *plain[1:])
+        result = FUNCTIONS[function](*plain, **options)
         result = _wrap(result, _result_type(function, arguments))
         if function is np.where and _zeroes_nans(*arguments):
             result = Traced(recorded(result))
@@ -118,32 +144,61 @@ class Traced(NDArrayOperatorsMixin):
         mask._nans_of = self.recorded
         return mask
 
+    def _shared(self) -> Buffer:
+        """The buffer, up to date."""
+        current = self.recorded
+        if self._buffer is None:
+            self._buffer, self._positions = Buffer(current), current.numbered()
+        return self._buffer
+
+    def _moved(self, move: Callable[[Indices], Any], *, reshapes: bool = False) -> Any:
+        """Index or rearrange. The result is a view wherever NumPy's would be."""
+        buffer = self._shared()
+        positions = move(self._positions)
+        result = _wrap(buffer.read(positions), self.dtype)
+        if reshapes and isinstance(result, Traced):
+            buffer = Buffer(result.recorded, buffer)
+            positions = result.recorded.numbered()
+        elif not np.may_share_memory(positions, self._positions):
+            return result
+        if not isinstance(result, Traced):
+            return buffer.constant_view(result, positions)
+        result._buffer, result._positions = buffer, positions
+        result._version = buffer.version
+        return result
+
     def __getitem__(self, key: Any) -> Any:
-        return _wrap(self.recorded.take(self.recorded.numbered()[key]), self.dtype)
+        return self._moved(lambda positions: positions[key])
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self._nans_of = self._zeroed_nans_of = None
-
-        def assign(own: Any, new: Any) -> Any:
-            own[key] = new
-            return own
-
-        self.recorded = operations.rearrange(
-            assign, self.recorded, lift(_unwrap(value))
-        )
+        if self.dtype == np.bool_ and _dtype(value) != np.bool_:
+            value = np.not_equal(value, 0)
+        self._shared().write(self._positions[key], recorded(value))
 
     def __deepcopy__(self, memo: Any) -> "Traced":
         return self.copy()
 
     def copy(self, order: str = "C") -> "Traced":
-        return Traced(self.recorded, self.dtype)
+        other = Traced(self.recorded, self.dtype)
+        other._nans_of, other._zeroed_nans_of = self._nans_of, self._zeroed_nans_of
+        return other
 
-    def astype(self, dtype: Any, **options: Any) -> Any:
+    __copy__ = copy
+
+    def astype(self, dtype: Any, *, copy: bool = True, **options: Any) -> Any:
+        if np.dtype(dtype) == self.dtype:
+            return self.copy() if copy else self
         if np.dtype(dtype) == np.bool_:
-            return self if self.dtype == np.bool_ else self != 0
-        if np.dtype(dtype) != np.float64 and self.dtype != np.bool_:
+            return self != 0
+        if self.dtype != np.bool_:
             raise EscapeError(f"it converts a parameter to {np.dtype(dtype)}")
         return Traced(self.recorded)
+
+    def conj(self) -> "Traced":
+        return self
+
+    def flatten(self, order: Any = "C") -> Any:
+        return np.ravel(self.copy(), order)
 
     def reshape(self, *shape: Any, **options: Any) -> Any:
         return np.reshape(self, shape[0] if len(shape) == 1 else shape, **options)
@@ -152,10 +207,8 @@ class Traced(NDArrayOperatorsMixin):
         return np.transpose(self, axes[0] if len(axes) == 1 else axes or None)
 
     clip = _method(np.clip)
-    conj = _method(np.conjugate)
     cumsum = _method(np.cumsum)
     dot = _method(np.dot)
-    flatten = _method(np.ravel)
     max = _method(np.max)
     mean = _method(np.mean)
     min = _method(np.min)
@@ -221,9 +274,8 @@ def _dtype(value: Any) -> Any:
 
 
 def _result_type(function: Callable[..., Any], arguments: Any) -> Any:
-    """Truth values stay so when they are only moved or chosen between."""
-    moved = function in (np.broadcast_to, np.transpose, np.moveaxis, np.reshape)
-    operands = arguments[1:] if function is np.where else arguments[:1] if moved else ()
+    """Truth values stay so when they are chosen between."""
+    operands = arguments[1:] if function is np.where else ()
     truth = bool(operands) and all(_dtype(each) == np.bool_ for each in operands)
     return np.bool_ if truth else np.float64
 

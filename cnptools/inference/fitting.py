@@ -18,6 +18,7 @@ from cnptools.inference.result import FitResult, ResultParts
 from cnptools.inference.roles import starting_point
 from cnptools.inference.starts import Starts, StartsLike, overlaid
 from cnptools.model.analysis import Analysis
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.model.problem import Problem
 from cnptools.model.slices import Placement
 from cnptools.phrases import listing
@@ -26,6 +27,7 @@ from cnptools.spectra.labels import gathered, refuse
 from cnptools.spectra.origins import origins_of
 
 
+@untraced_on_mismatch
 def fit(
     analysis: Analysis,
     *,
@@ -55,6 +57,7 @@ def fit(
         for own, lane in enumerate(lanes.tolist() if starts is not None else ()):
             x[:, own] = _lowest(problem, lane, x[:, [own]], fixed[:, [own]], further)
         outcomes.append(fit_batch(problem, x, fixed, lanes, problem.inputs(lanes)))
+    problem.confirm(np.hstack([each.x for each in outcomes]))
     _warn_of_failures(problem, outcomes)
     return FitResult(_parts(problem, outcomes))
 

@@ -62,7 +62,7 @@ def assign_roles(
         on_any |= objective.reach(index, np.ones((term.used.size, 1), dtype=bool))
     _refuse_crossing(problem, on_used & ~owned, lanes)
 
-    candidates = owned & ~fixed
+    candidates = owned & ~fixed & ~np.reshape(objective.variables.held_only, (-1, 1))
     pulled = problem.layout.pulled[free, None]
     idle = candidates & ~on_used & ~pulled
     absent, unused = np.zeros_like(idle), np.zeros_like(idle)

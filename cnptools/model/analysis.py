@@ -21,7 +21,7 @@ from cnptools.model.model import Model
 from cnptools.model.observed import OBSERVED, Observed
 from cnptools.model.penalties import Penalties
 from cnptools.model.problem import Construction, Problem
-from cnptools.model.tracing import Trace, warn_of_escape
+from cnptools.model.tracing import RecordMismatch, Trace, warn_of_escape
 from cnptools.model.values import chi_square_at
 from cnptools.options import checked_flag
 from cnptools.stats.channels import (
@@ -117,7 +117,9 @@ class Analysis:
                 "Analysis(Model(predict, ...), data)."
             )
         layout, observed = model._layout, Observed(_snapshot(data))
-        trace = Trace(model._function, layout, layout.free, observed)
+        trace = Trace(
+            model._function, layout, layout.free, observed, untraced=model._untraced
+        )
         self._build(
             trace,
             None,
@@ -231,7 +233,7 @@ class Analysis:
             for name, elements in chosen_pulls(model._layout, names).items()
         }
         return self.replace(
-            model=Model(model._function, **{**model.parameters, **held}),
+            model=model._with(held),
             covariance=with_added(self.covariance, added, self._problem.covariance),
         )
 
@@ -283,14 +285,18 @@ class Analysis:
         problem, layout = self._problem, self.model._layout
         if problem.calls_user_code:
             problem.require_unchanged()
-        free = layout.free.copy()
+        free, constants = layout.free.copy(), np.nan * layout.centre
         centres = problem.by_lane(layout.centre)
         for name, values in given.items():
-            moved = np.abs(values - centres[name]) > 0
-            free[layout.places[name]][problem.placements[name].own[moved]] = True
+            elements = layout.places[name].start + problem.placements[name].own
+            values = np.where(np.isnan(values), centres[name], values)
+            moved = (abs(values - centres[name]) > 0) & ~layout.free[elements]
+            free[elements[moved]], constants[elements[moved]] = True, values[moved]
+            # One that differs between separate fits must be a variable.
+            constants[elements[constants[elements] != values]] = np.nan
         if np.array_equal(free, layout.free):
             return problem
-        trace = problem.trace.with_free(free)
+        trace = problem.trace.with_free(free, constants)
         return Problem(trace, problem.covariance.on(trace), problem.construction)
 
     def _releasing(self, elements: Indices, lower: Mapping[int, float]) -> "Analysis":
@@ -307,7 +313,12 @@ class Analysis:
             name: model.parameters[name]._releasing(chosen[place], bounds[place])
             for name, place in layout.places.items()
         }
-        return self.replace(model=Model(model._function, **parameters))
+        return self.replace(model=model._with(parameters))
+
+    def _untracing(self, mismatch: RecordMismatch) -> "Analysis":
+        """A copy that calls a function, whose record has proved wrong, at every step."""
+        untraced = {mismatch.what: mismatch.reason}
+        return self.replace(model=self.model._with({}, **untraced))
 
     def __getstate__(self) -> dict[str, Any]:
         return self._arguments

@@ -35,6 +35,8 @@ class Layout:
         self.pulled: Mask = self.exists & np.isfinite(self.sigma)
         self.free: Mask = self.exists & (self._flat(lambda each: each._fixed) == 0)
         self.free &= self.lower < self.upper
+        # Those that the user fixed, but that a scan or a test sets to other values.
+        self.released: Mask = self._flat(lambda each: each._released) != 0
 
     def _flat(self, attribute: Callable[[Parameter], Floats]) -> Floats:
         parts = [attribute(each).ravel() for each in self.parameters.values()]

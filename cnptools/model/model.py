@@ -16,7 +16,7 @@ from cnptools.model.observed import OBSERVED, Observed, asks_for_data
 from cnptools.model.parameter import Parameter
 from cnptools.phrases import listing
 from cnptools.spectra.axes import variance_name
-from cnptools.spectra.joins import strict_joins
+from cnptools.spectra.joins import call_strictly
 from cnptools.spectra.labels import as_floats, gathered, labels_of
 from cnptools.stats.channels import DEFAULT_NAME
 from cnptools.stats.covariances.sources import Shifts
@@ -36,6 +36,8 @@ class Model:
 
     _function: Callable[..., Any]
     _layout: Layout
+    # The functions of an analysis whose records have proved wrong, with the reasons.
+    _untraced: Mapping[str, str]
 
     def __init__(self, predict: Callable[..., Any], /, **parameters: Parameter) -> None:
         if not callable(predict):
@@ -49,6 +51,13 @@ class Model:
         _check_dimensions(parameters)
         object.__setattr__(self, "_function", predict)
         object.__setattr__(self, "_layout", Layout(parameters))
+        object.__setattr__(self, "_untraced", {})
+
+    def _with(self, parameters: Mapping[str, Parameter], **untraced: str) -> "Model":
+        """A copy with other definitions of some parameters, or less that is traced."""
+        other = Model(self._function, **{**self.parameters, **parameters})
+        object.__setattr__(other, "_untraced", {**self._untraced, **untraced})
+        return other
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -73,9 +82,12 @@ class Model:
             given = layout.given(name, value, layout.parameters[name].value)
             flat[layout.places[name]] = given.ravel()
         flat[~layout.exists] = np.nan
-        data = {} if observed.data is None else {OBSERVED: observed.plain()}
-        with strict_joins():
-            result = self._function(**layout.arrays(flat), **data)
+
+        def call() -> Any:
+            data = {} if observed.data is None else {OBSERVED: observed.plain()}
+            return self._function(**layout.arrays(flat), **data)
+
+        result = call_strictly(call)
         named = result if isinstance(result, Mapping) else {DEFAULT_NAME: result}
         return gathered(
             {

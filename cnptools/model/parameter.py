@@ -58,6 +58,7 @@ class Parameter:
     _lower: Floats
     _upper: Floats
     _fixed: Floats
+    _released: Floats
     _pull: Pull | None
 
     def __init__(
@@ -82,7 +83,7 @@ class Parameter:
             pulled = np.isfinite(pull.up).reshape(centre.shape)
             lower = np.where(pulled, np.maximum(lower, 0.0), lower)
         vars(self).update(value=centre, _pull=pull)
-        vars(self).update(_lower=lower, _upper=upper, _fixed=held)
+        vars(self).update(_lower=lower, _upper=upper, _fixed=held, _released=0 * held)
 
     @classmethod
     def from_variances(
@@ -174,7 +175,8 @@ class Parameter:
         """A copy in which some elements are not fixed, and with other lower bounds."""
         other, shape = copy.copy(self), self._fixed.shape
         held = np.where(elements.reshape(shape), 0.0, self._fixed)
-        vars(other).update(_fixed=held, _lower=lower.reshape(shape))
+        released = self._released + self._fixed - held
+        vars(other).update(_fixed=held, _released=released, _lower=lower.reshape(shape))
         return other
 
     def _pulled(self, pull: Pull) -> "Parameter":

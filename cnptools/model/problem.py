@@ -150,6 +150,16 @@ class Problem:
         for trace in self.traces:
             trace.require_unchanged()
 
+    def confirm(self, points: Floats) -> None:
+        """Compare the records with their functions at the point farthest from the start."""
+        variables = self.trace.variables
+        points = points[:, np.isfinite(points).all(axis=0)]
+        if points.size:
+            start = self.layout.centre[self.trace.free, None]
+            distances = (abs(points - start) / variables.scale[:, None]).sum(axis=0)
+            for trace in self.traces:
+                trace.confirm(points[:, [distances.argmax()]])
+
     def near_start(self) -> list[Floats]:
         """The variables at their start, and at a generic point near it."""
         flats = self.layout.centre, self.trace.generic_values()

@@ -4,7 +4,7 @@ import copy
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +14,28 @@ import xarray as xr
 from cnptools.engine import linear
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.differences import Variables
-from cnptools.engine.graph import Constant, Datum, Evaluation, Input, Node
-from cnptools.engine.operations import EscapeError, Shaped
-from cnptools.engine.tracer import Traced, recorded
-from cnptools.errors import InvalidTypeError, InvalidValueError, TracingWarning, warn
+from cnptools.engine.graph import Datum, Evaluation, Input, Node
+from cnptools.engine.operations import EscapeError, Shaped, uncatchable_escapes
+from cnptools.engine.tracer import recorded, viewed
+from cnptools.engine.views import spoiling
+from cnptools.errors import (
+    CnpError,
+    InvalidTypeError,
+    InvalidValueError,
+    TracingWarning,
+    warn,
+)
 from cnptools.model.layout import Layout
 from cnptools.model.observed import OBSERVED, Observed, asks_for_data
-from cnptools.model.opaque import opaque
-from cnptools.spectra.joins import strict_joins
-from cnptools.spectra.labels import as_floats
+from cnptools.model.opaque import opaque, traced_in
+from cnptools.spectra.joins import HelperThreadError, call_strictly
+from cnptools.spectra.labels import float_values
 
 # The record may round differently from xarray: this much of an element, or of the largest.
 _OWN_ROUNDING, _SHARED_ROUNDING = 1e-7, 1e-11
+# A step beside a point, as a share of a nudge.
+_BESIDE = 1e-4
+_OTHER_VALUES = "its record gives other values than it does itself"
 _LIBRARIES = {"cnptools", "contextlib", "numba", "numpy", "pandas", "scipy", "xarray"}
 
 
@@ -37,10 +47,23 @@ class Recording:
     escape: str | None
 
 
+class RecordMismatch(Exception):
+    """The record of a function has proved wrong at a point that matters."""
+
+    def __init__(self, what: str, reason: str) -> None:
+        super().__init__(what, reason)
+        self.what, self.reason = what, reason
+
+
 class Trace:
     """A prediction recorded as a function of the `free` elements of the flat vector.
 
     `centres` is the node of the centres of the `pulled` ones, if toys vary them.
+
+    Args:
+        constants: NaN, or the one value that a free element will be held at. The
+            functions get that as a plain number, so they may branch on it.
+        untraced: The reason not to record a function, by what it is.
     """
 
     def __init__(
@@ -49,29 +72,48 @@ class Trace:
         layout: Layout,
         free: Mask,
         observed: Observed,
+        *,
+        constants: Floats | None = None,
+        untraced: Mapping[str, str] | None = None,
     ) -> None:
         self.layout, self.free, self.observed = layout, free, observed
+        self._untraced = untraced or {}
         self.centres: Datum | None = None
         self.elements: Indices = np.flatnonzero(free)
         self.pulled: Indices = np.flatnonzero(free & layout.pulled)
-        start = layout.centre[free]
+        constants = np.nan * layout.centre if constants is None else constants
+        self._is_constant = ~np.isnan(constants)
+        self._start = np.where(self._is_constant, constants, layout.centre)
+        data_key = OBSERVED if asks_for_data(function, layout.parameters) else None
+        self._make_variables(self._is_constant)
+        try:
+            self._begin(function, "prediction", data_key)
+        except Exception as error:
+            # What the user fixed may be a label, which has no values in between.
+            released = free & (layout.released | ~layout.free) & ~self._is_constant
+            if isinstance(error, CnpError) or not released.any():
+                raise
+            self._make_variables(self._is_constant | released)
+            self._begin(function, "prediction", data_key)
+
+    def _make_variables(self, held_only: Mask) -> None:
+        layout, free, start = self.layout, self.free, self._start[self.free]
         guess = np.where(start != 0, np.abs(start), 1.0)
         self.variables = Variables(
             Input(start.size, start),
             layout.lower[free],
             layout.upper[free],
             np.where(layout.pulled[free], layout.sigma[free], guess),
+            held_only[free],
         )
         # At the start many terms vanish, so a wrong record would not show there.
         self._probe = self.variables.generic_point(start[:, None])
-        asks = asks_for_data(function, layout.parameters)
-        self._begin(function, "prediction", OBSERVED if asks else None)
 
     def _begin(
         self, function: Callable[..., Any], what: str, data_key: str | None
     ) -> None:
         self._function, self.what, self.data_key = function, what, data_key
-        self._at_probe = self._plain(self.free)
+        self._at_probe = self._plain(self.generic_values())
         self.recording = self._record(self.free, self._at_probe)
 
     def _copy(self) -> "Trace":
@@ -117,17 +159,24 @@ class Trace:
         """The prediction with every pulled element at its centre."""
         self.require_unchanged()
         moving = self.free & ~self.layout.pulled
-        return self._record(moving, self._plain(moving))
+        return self._record(moving, self._plain(self.generic_values(moving)))
 
-    def with_free(self, free: Mask) -> "Trace":
+    def with_free(self, free: Mask, constants: Floats) -> "Trace":
         """Record the same prediction as a function of other elements."""
         self.require_unchanged()
-        return Trace(self._function, self.layout, free, self.observed)
+        return Trace(
+            self._function,
+            self.layout,
+            free,
+            self.observed,
+            constants=constants,
+            untraced=self._untraced,
+        )
 
     def require_unchanged(self) -> None:
         """Make sure that calling the prediction again gives what it gave at first."""
         try:
-            unchanged = _agree(self._at_probe, self._plain(self.free))
+            unchanged = _agree(self._at_probe, self._plain(self.generic_values()))
         except EscapeError:  # It has kept a traced array from the call before.
             unchanged = False
         if not unchanged:
@@ -137,10 +186,47 @@ class Trace:
                 "has changed since the analysis was made, make a new analysis."
             )
 
-    def parameter(self, name: str, moving: Mask) -> Shaped:
-        """One parameter, which follows the variables where `moving`, and else its centre."""
+    def confirm(self, x: Floats) -> None:
+        """Raise `RecordMismatch` if the function differs from its record at one point.
+
+        A function whose inputs have changed since then cannot be compared, and the
+        record stands for what it was.
+        """
+        if self.recording.escape is not None or not x.size or self._agrees_at(x):
+            return
+        # Exactly on a threshold, rounding decides the branch.
+        if self._agrees_at(self.variables.nudged(x, _BESIDE)):
+            return
+        try:
+            self.require_unchanged()
+        except Exception:
+            return
+        distances = abs(x[:, 0] - self._start[self.free]) / self.variables.scale
+        farthest = int(distances.argmax())
+        name = self.layout.name_of(self.elements[farthest])
+        raise RecordMismatch(
+            self.what, f"at {name} = {x[farthest, 0]:.6g}, {_OTHER_VALUES}"
+        )
+
+    def _agrees_at(self, x: Floats) -> bool:
+        flat = self._start.copy()
+        flat[self.free & ~self._is_constant] = x[~self._is_constant[self.free], 0]
+        try:
+            plain = self._plain(flat)
+        except Exception:
+            return False
+        return _agree(plain, self._replayed(self.recording.result, x), self._at_probe)
+
+    def parameter(
+        self, name: str, moving: Mask, values: Floats | None = None
+    ) -> Shaped:
+        """One parameter, which follows the variables where `moving`.
+
+        Elsewhere it has the `values`, by default its centres.
+        """
         place = self.layout.places[name]
-        offset = np.where(moving[place], 0.0, self.layout.centre[place])
+        values = self.layout.centre if values is None else values
+        offset = np.where(moving[place], 0.0, values[place])
         terms: list[tuple[Any, Node]] = []
 
         def follow(node: Node, elements: Indices, where: Mask) -> None:
@@ -158,42 +244,50 @@ class Trace:
         return Shaped(node, self.layout.parameters[name].value.shape)
 
     def _record(self, moving: Mask, plain: Mapping[Any, Floats]) -> Recording:
-        try:
-            result = self._call(self._function, self._arguments(moving))
-            if _agree(plain, self._replayed(result)):
-                return Recording(result, None)
-            escape = "its record gives other values than it does itself"
-        except Exception as error:
-            escape = _explain(error)
+        if (escape := self._untraced.get(self.what)) is None:
+            try:
+                with uncatchable_escapes(), spoiling():
+                    result = self._call(partial(self._arguments, moving))
+                    is_right = _agree(plain, self._replayed(result, self._probe))
+                if is_right:
+                    return Recording(result, None)
+                escape = _OTHER_VALUES
+            except HelperThreadError:
+                raise
+            except Exception as error:
+                escape = _explain(error)
         self.require_unchanged()
         return Recording(opaque(self._function)(**self._arguments(moving)), escape)
 
     def _arguments(self, moving: Mask) -> dict[str, Any]:
-        arguments: dict[str, Any] = self.layout.arrays(self.layout.centre)
-        for name, array in arguments.items():
-            if not isinstance((own := self.parameter(name, moving)).node, Constant):
-                arguments[name] = array.copy(deep=False, data=Traced(own))
+        values = np.where(moving, self._start, self.layout.centre)
+        arguments: dict[str, Any] = {}
+        for name, parameter in self.layout.parameters.items():
+            own = self.parameter(name, moving & ~self._is_constant, values)
+            data = viewed(own.node, own.shape)
+            arguments[name] = parameter.value.copy(deep=False, data=data)
         if self.data_key is not None:
             arguments[self.data_key] = self.observed.traced()
         return arguments
 
-    @staticmethod
-    def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
-        with strict_joins(), np.errstate(all="ignore"):
-            return function(**arguments)
+    def _call(self, arguments: Callable[[], Mapping[str, Any]]) -> Any:
+        with np.errstate(all="ignore"):
+            return call_strictly(lambda: self._function(**arguments()), traced_in)
 
-    def _plain(self, moving: Mask) -> dict[Any, Floats]:
-        arrays: dict[str, Any] = self.layout.arrays(self.generic_values(moving))
-        if self.data_key is not None:
-            arrays[self.data_key] = self.observed.plain()
-        result = _named(self._call(self._function, arrays))
+    def _plain(self, flat: Floats) -> dict[Any, Floats]:
+        def arguments() -> dict[str, Any]:
+            arrays: dict[str, Any] = self.layout.arrays(flat)
+            if self.data_key is not None:
+                arrays[self.data_key] = self.observed.plain()
+            return arrays
+
         return {
-            name: as_floats(array, "What `predict` returns").values
-            for name, array in result.items()
+            name: float_values(array, "What `predict` returns")
+            for name, array in _named(self._call(arguments)).items()
         }
 
-    def _replayed(self, result: Any) -> dict[Any, Floats]:
-        values = Evaluation({self.variables.node: self._probe})
+    def _replayed(self, result: Any, x: Floats) -> dict[Any, Floats]:
+        values = Evaluation({self.variables.node: x})
         replayed = {}
         for name, array in _named(result).items():
             record = recorded(array.data if isinstance(array, xr.DataArray) else array)
@@ -223,13 +317,23 @@ def _named(result: Any) -> Mapping[Any, Any]:
     return named
 
 
-def _agree(plain: Mapping[Any, Floats], other: Mapping[Any, Floats]) -> bool:
-    """Compare where both are numbers. The fit reports a NaN that xarray would hide."""
+def _agree(
+    plain: Mapping[Any, Floats],
+    other: Mapping[Any, Floats],
+    typical: Mapping[Any, Floats] | None = None,
+) -> bool:
+    """Compare where both are numbers. The fit reports a NaN that xarray would hide.
+
+    At a minimum a value may be a difference that cancels, and round as `typical` ones do.
+    """
     if {k: v.shape for k, v in plain.items()} != {k: v.shape for k, v in other.items()}:
         return False
     for name, values in plain.items():
         finite = np.isfinite(values) & ~np.isnan(other[name])
         size = np.abs(values[finite])
+        if typical is not None:
+            usual = np.abs(typical[name][finite])
+            size = np.where(np.isfinite(usual), np.maximum(size, usual), size)
         allowed = _OWN_ROUNDING * size + _SHARED_ROUNDING * size.max(initial=0)
         if not (np.abs(values[finite] - other[name][finite]) <= allowed).all():
             return False

@@ -4,7 +4,7 @@ A binned dimension ``energy`` has the bin centres as its index, and the coordina
 ``energy_low`` and ``energy_high``. A flow bin has an infinite outer edge and centre.
 """
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,9 +61,10 @@ def content_names(names: Collection[Any]) -> list[Any]:
     return [name for name in names if name not in variances]
 
 
-def _edge_coords(data: xr.Dataset | xr.DataArray, dim: Hashable) -> list[xr.Variable]:
+def edge_coords(
+    coords: Mapping[Hashable, xr.Variable], dim: Hashable
+) -> list[xr.Variable]:
     """The coordinates that hold the lower and the upper edges, or none."""
-    coords = data.coords.variables
     along = {
         name: coord
         for name, coord in coords.items()
@@ -84,12 +85,12 @@ def _edge_coords(data: xr.Dataset | xr.DataArray, dim: Hashable) -> list[xr.Vari
 
 def is_binned(data: xr.Dataset | xr.DataArray, dim: Hashable) -> bool:
     """Whether ``dim`` is a dimension with edges."""
-    return bool(_edge_coords(data, dim))
+    return bool(edge_coords(data.coords.variables, dim))
 
 
 def bin_bounds(data: xr.Dataset | xr.DataArray, dim: Hashable) -> tuple[Floats, Floats]:
     """The lower and the upper edges of a binned dimension."""
-    low, high = _edge_coords(data, dim)
+    low, high = edge_coords(data.coords.variables, dim)
     return low.values.astype(np.float64), high.values.astype(np.float64)
 
 

@@ -1,6 +1,6 @@
 """Arrays meet by label: in any order, but never by dropping labels that differ."""
 
-from collections.abc import Collection, Container, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -91,8 +91,8 @@ def _refuse_own_labels(value: Any, what: str) -> None:
         )
 
 
-def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.DataArray:
-    """A labelled float64 copy. A plain array takes the labels of `like`, if it fits."""
+def float_values(value: Any, what: str) -> Floats:
+    """A float64 copy of the numbers of an array."""
     _refuse_own_labels(value, what)
     try:
         data = np.asanyarray(value.values if isinstance(value, xr.DataArray) else value)
@@ -105,7 +105,13 @@ def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.Dat
             f"{capital(what)} must be a DataArray or array of real numbers, but is a "
             f"{type(value).__name__} of {data.dtype}."
         )
-    floats = np.ma.filled(data.astype(np.float64), np.nan)
+    floats: Floats = np.ma.filled(data.astype(np.float64), np.nan)
+    return floats
+
+
+def as_floats(value: Any, what: str, like: xr.DataArray | None = None) -> xr.DataArray:
+    """A labelled float64 copy. A plain array takes the labels of `like`, if it fits."""
+    floats = float_values(value, what)
     if isinstance(value, xr.DataArray):
         return with_data(value, floats)
     return xr.DataArray(floats) if like is None else labelled_like(floats, like, what)
@@ -173,20 +179,6 @@ def spread_over(array: xr.DataArray, like: xr.DataArray, names: tuple[str, str])
     ).data
 
 
-def require_same_edges(
-    first: xr.DataArray,
-    second: xr.DataArray,
-    names: tuple[str, str],
-    ignored: Container[Hashable] = (),
-) -> None:
-    """Refuse two arrays that give other edges to a binned dimension that they share."""
-    for dim in first.dims:
-        if dim not in ignored and is_binned(first, dim) and is_binned(second, dim):
-            bounds = bin_bounds(first, dim), bin_bounds(second, dim)
-            if not np.array_equal(*bounds):
-                _matching_order(first, second, dim, names)
-
-
 def _matching_order(
     array: xr.DataArray, like: xr.DataArray, dim: Hashable, names: tuple[str, str]
 ) -> Indices | None:
@@ -215,13 +207,30 @@ def _matching_order(
                 raise differing_labels(dim, own, wanted, names)
     if binned:
         (low, high), bounds = bin_bounds(array, dim), bin_bounds(like, dim)
-        if not same_bins((low[order], high[order]), bounds):
-            raise InvalidValueError(
-                f"Along {dim!r}, {names[0]} and {names[1]} have different bins: from "
-                f"{listing(low.tolist())} to {high[-1]}, and from "
-                f"{listing(bounds[0].tolist())} to {bounds[1][-1]}. Rebin one of them."
-            )
+        require_same_bins(dim, (low[order], high[order]), bounds, names)
     return None if (np.diff(order) > 0).all() else order
+
+
+def require_same_bins(
+    dim: Hashable,
+    first: tuple[Floats, Floats],
+    second: tuple[Floats, Floats],
+    names: tuple[str, str],
+) -> None:
+    """Refuse two pairs of lower and upper edges that differ by more than rounding."""
+    if not same_bins(first, second):
+        raise InvalidValueError(
+            f"Along {dim!r}, {names[0]} and {names[1]} have different bins: from "
+            f"{listing(first[0].tolist())} to {first[1][-1]}, and from "
+            f"{listing(second[0].tolist())} to {second[1][-1]}. Rebin one of them."
+        )
+
+
+def same_labels(first: "pd.Index[Any]", second: "pd.Index[Any]") -> bool:
+    """Whether two lists of labels are the same in order, up to rounding."""
+    if first.dtype.kind == second.dtype.kind == "f" and len(first) == len(second):
+        return _same_up_to_rounding(first.to_numpy(), second.to_numpy())
+    return first.equals(second)
 
 
 def _same_up_to_rounding(first: Floats, second: Floats) -> bool:
@@ -239,7 +248,8 @@ def differing_labels(
     """The error that lists how two sets of labels differ."""
 
     def only(own: "pd.Index[Any]", other: "pd.Index[Any]") -> str:
-        return listing(own[~own.isin(other)].tolist(), repr)
+        known = set(other.tolist())
+        return listing([each for each in own.tolist() if each not in known], repr)
 
     text = (
         f"The labels of {dim!r} differ. Only in {names[0]}: {only(first, second)}. "
@@ -247,10 +257,8 @@ def differing_labels(
     )
     if not (first.is_unique and second.is_unique):
         return InvalidValueError(text + "Some are repeated: make them unique.")
-    floats = first.dtype.kind == second.dtype.kind == "f" and len(first) == len(second)
-    if floats and _same_up_to_rounding(
-        np.sort(first.to_numpy()), np.sort(second.to_numpy())
-    ):
+    floats = first.dtype.kind == second.dtype.kind == "f"
+    if floats and same_labels(first.sort_values(), second.sort_values()):
         remedy = "They differ by rounding: give one the other's, with assign_coords."
         return InvalidValueError(text + remedy)
     return InvalidValueError(

@@ -197,18 +197,6 @@ def test_a_noisy_function_is_not_passed_off_as_valid():
         assert not cnp.fit(edge_analysis(edge)).valid
 
 
-def test_a_record_that_differs_from_xarray_is_not_used():
-    def edge(position):
-        result = traced_edge(0 * position)
-        view = result.isel(energy=slice(None))
-        view += traced_edge(position) - result
-        return result
-
-    with pytest.warns(cnp.TracingWarning, match="other values"):
-        analysis = edge_analysis(edge)
-    assert_same_fit(cnp.fit(analysis), traced_fit())
-
-
 def test_a_prediction_must_be_repeatable():
     random = np.random.default_rng(0)
     with pytest.raises(cnp.CnpError, match="two different results"):

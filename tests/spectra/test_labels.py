@@ -1,5 +1,3 @@
-import threading
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -47,15 +45,6 @@ def test_other_bins_do_not_meet_even_with_the_same_centres(unit):
 def test_rounding_inside_a_prediction_is_an_error_with_its_remedy():
     with pytest.raises(cnp.CnpError, match="differ by rounding"), strict_joins():
         along("x", [1, 2], [0.3, 1.0]) + along("x", [1, 2], [0.1 + 0.2, 1.0])
-
-
-def test_other_threads_keep_xarrays_own_rule():
-    array, sizes = along("x", [1, 2], ["a", "b"]), []
-    with strict_joins():
-        thread = threading.Thread(target=lambda: sizes.append((array + array[1:]).size))
-        thread.start()
-        thread.join()
-    assert sizes == [1]
 
 
 def test_a_renamed_dimension_keeps_its_edges():

@@ -20,6 +20,7 @@ from cnptools.inference.residuals import Residuals
 from cnptools.inference.starts import StartsLike, overlaid
 from cnptools.model.analysis import Analysis
 from cnptools.model.elements import element_of
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.model.problem import Problem
 from cnptools.tables import Summary, Table
 
@@ -85,6 +86,7 @@ def _rows(table: xr.Dataset, dim: str, columns: Mapping[str, str]) -> Table:
     return [(dim, *columns), *zip(table[dim].values.tolist(), *cells, strict=True)]
 
 
+@untraced_on_mismatch
 def systematics(
     analysis: Analysis,
     name: str | None = None,

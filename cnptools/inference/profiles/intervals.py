@@ -13,6 +13,7 @@ from cnptools.inference.reports import Notes, Report, checked_level, percent
 from cnptools.inference.starts import StartsLike
 from cnptools.model.analysis import Analysis
 from cnptools.model.elements import element_of
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.options import one_number
 from cnptools.tables import Summary
 
@@ -133,6 +134,7 @@ def from_pieces(pieces: list[tuple[End, End]], notes: Notes, **fields: Any) -> I
     )
 
 
+@untraced_on_mismatch
 def interval(
     analysis: Analysis,
     name: str,
@@ -154,6 +156,7 @@ def interval(
     level, shift = checked_level(cl), one_number(bias, "bias")
     element = np.array([element_of(analysis._problem.layout, name, "interval")])
     landscape = Landscape(analysis, element, starts)
+    landscape.require_continuous(element, "interval")
     notes = landscape.notes()
     variable, rise = int(landscape.variables(element)[0]), float(chdtri(1, 1 - level))
 

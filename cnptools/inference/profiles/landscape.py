@@ -183,9 +183,28 @@ class Landscape:
                 f"{what} failed, so there is no minimum to measure from. "
                 f"{best.faults[0].text} Other `starts` may help."
             )
+        self.problem.confirm(best.x)
         if best.faults and (culprits := best.faults[0].culprits) is not None:
             notes.add(f"{what} does not determine {self.problem.names_of(culprits)}.")
         return float(best.chi2[0])
+
+    def confirm(self, points: Minima) -> None:
+        """Check the record at the lowest of a grid's points, and in each half of it."""
+        halves = np.array_split(points.x, 2, axis=1)
+        for each in (points.lowest().x, *halves):
+            self.problem.confirm(each)
+
+    def require_continuous(self, elements: Indices, function: str) -> None:
+        """Refuse to fit an element at whose given values alone the prediction exists."""
+        held_only = np.broadcast_to(
+            self.problem.trace.variables.held_only, len(self.own)
+        )
+        if labels := elements[held_only[self.variables(elements)]].tolist():
+            raise InvalidValueError(
+                f"{function} must fit {listing(labels, self.layout.name_of)}, but the "
+                "prediction fails just beside the value at which the model fixes it. "
+                "Interpolate with cnp.interp, or compare values with `fix` or `scan`."
+            )
 
     def notes(self) -> Notes:
         """The first notes of a result whose best fit has all the elements free."""

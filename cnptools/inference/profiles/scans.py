@@ -21,6 +21,7 @@ from cnptools.inference.reports import Notes, checked_level
 from cnptools.inference.starts import StartsLike, deepest
 from cnptools.inference.toys.results import along, require_free_names
 from cnptools.model.analysis import Analysis
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.phrases import listing
 from cnptools.spectra.labels import as_floats, blank, refuse, spread_over
 
@@ -51,6 +52,7 @@ class Scan:
             if placement
             else profiled(landscape, grid, start)
         )
+        landscape.confirm(self.points)
         valleys = self._descend(grid, self.points)
         self.has_several_minima = (
             valleys > 1 and landscape.problem.objective.nonlinear.any()
@@ -124,6 +126,7 @@ def given_bias(bias: Any, scan: Scan, order: Mapping[str, Any]) -> Floats:
     return found
 
 
+@untraced_on_mismatch
 def scan(
     analysis: Analysis,
     grid: Mapping[str, Any],

@@ -71,6 +71,7 @@ class Walk:
             is_flat = distance > _FAR * first and risen < 1.5 * before + TIE
             aim = 1.1 * np.sqrt(rise / max(risen, EPSILON * rise))
             inside, distance = found, distance * (30 if is_flat else min(aim, 4.0))
+        self._landscape.problem.confirm(inside.x)
         return End(bound, "bound")
 
     def _crossing(self, origin: Minima, inside: Minima, outside: Minima) -> End:
@@ -88,6 +89,7 @@ class Walk:
             return 0.0 if abs(beyond) < self._precision else float(beyond)
 
         value = brentq(excess, *ends, xtol=1e-300, maxiter=_MOST_FITS, disp=False)
+        self._landscape.problem.confirm(sides[0].x)
         if abs(excess(value)) < 1e-3 and not np.isnan(known[value].values[0]):
             return End(value, "crossing")
         beyond = sides[1]

@@ -12,10 +12,12 @@ from cnptools.inference.toys.drawing import Draws, Recipe, Truth, doubt_of_penal
 from cnptools.inference.toys.results import along, numbered, require_free_names
 from cnptools.inference.toys.samples import TOY
 from cnptools.model.analysis import Analysis
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.running.run import checked_count
 from cnptools.spectra.labels import gathered, with_data
 
 
+@untraced_on_mismatch
 def draw_toys(
     analysis: Analysis,
     n: int,
@@ -40,6 +42,7 @@ def draw_toys(
     require_analysis(analysis, "draw_toys")
     count = checked_count(n, "toy")
     draws = Draws(Recipe(analysis, seed, truth, nuisances))
+    draws.truth.confirm()
     require_free_names({k: each.labels for k, each in draws.columns.items()}, [TOY])
     if doubt := doubt_of_penalties(analysis, nuisances):
         warn(doubt)
@@ -62,6 +65,7 @@ def draw_toys(
     return gathered(arrays)
 
 
+@untraced_on_mismatch
 def asimov(analysis: Analysis, *, truth: Mapping[str, Any] | None = None) -> Any:
     """The analysis's data, with the prediction in the place of what it fits.
 
@@ -73,6 +77,7 @@ def asimov(analysis: Analysis, *, truth: Mapping[str, Any] | None = None) -> Any
     """
     require_analysis(analysis, "asimov")
     true = Truth(analysis, truth)
+    true.confirm()
     lanes = [true.at(lane) for lane in range(true.problem.slices.count)]
     arrays = {}
     for each in true.problem.comparisons:

@@ -76,6 +76,11 @@ class Truth:
         self.given = analysis._problem.steering(truth, "`truth`")
         self.problem = analysis._problem_for(self.given).for_toys()
 
+    def confirm(self) -> None:
+        """Check the record of the prediction at the truth."""
+        lanes = np.arange(self.problem.slices.count)
+        self.problem.confirm(self.problem.point(self.given, lanes))
+
     def at(self, lane: int) -> Evaluation:
         lanes = np.array([lane])
         return self.problem.evaluate(self.problem.point(self.given, lanes), lanes)

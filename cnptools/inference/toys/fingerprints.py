@@ -129,6 +129,7 @@ def _of_functions(problem: Problem) -> dict[str, list[float]]:
     layout, free = problem.layout, problem.trace.free
     scale = np.where(layout.pulled, layout.sigma, np.abs(layout.centre))
     moves = np.where(scale > 0, scale, 1.0) * _weights(scale.size) / 2
+    moves[free] *= ~np.asarray(problem.trace.variables.held_only)
     data = {n: v for c in problem.comparisons for n, v in c.pooled_inputs().items()}
     found: dict[str, list[float]] = {"prediction": [], "covariance": []}
     for distance in _DISTANCES:

@@ -11,7 +11,7 @@ from cnptools.errors import CnpWarning, InvalidTypeError, InvalidValueError, war
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.grid import kept_names
 from cnptools.inference.starts import StartsLike
-from cnptools.inference.toys.drawing import Recipe, doubt_of_penalties
+from cnptools.inference.toys.drawing import Draws, Recipe, doubt_of_penalties
 from cnptools.inference.toys.expectation import drawn_elements
 from cnptools.inference.toys.job import Study, ToyJob
 from cnptools.inference.toys.results import (
@@ -24,6 +24,7 @@ from cnptools.inference.toys.results import (
 )
 from cnptools.inference.toys.samples import Stack, centre_name
 from cnptools.model.analysis import Analysis
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.model.problem import Problem
 from cnptools.options import checked_flag
 from cnptools.phrases import listing
@@ -32,6 +33,7 @@ from cnptools.stats.builtin import resolve
 from cnptools.stats.statistic import Statistic
 
 
+@untraced_on_mismatch
 def fit_toys(
     analysis: Analysis,
     n: int,
@@ -187,6 +189,8 @@ def _fitted(
         + [JUDGED] * (study.judge is not None),
     )
     job = ToyJob(study)
+    if isinstance(job.source, Draws):
+        job.source.truth.confirm()
     _warn_of_idle_centres(job.source.columns, problem)
     rows = run(job, toys.size, identity=job.identity, **running)
     truths = {name: job.source.columns[name].labels for name in job.truths}

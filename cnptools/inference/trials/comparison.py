@@ -29,6 +29,7 @@ from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import quantile_error, share, upper_quantile
 from cnptools.model.analysis import Analysis
 from cnptools.model.elements import elements_of
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.stats.builtin import resolve
 from cnptools.stats.statistic import Statistic
 from cnptools.tables import Summary
@@ -75,6 +76,7 @@ class StatisticComparison(Report):
         )
 
 
+@untraced_on_mismatch
 def compare_statistics(
     analysis: Analysis,
     n: int,

@@ -24,6 +24,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Ensemble, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import share, tail_counts
 from cnptools.model.analysis import Analysis
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.options import checked_flag
 
 _PARTS = ("delta_chi2", "p_value", "p_value_error", "toys", "failed", "error", TOY)
@@ -32,6 +33,7 @@ _FIRST_ROUND = 32
 _RISK = 1e-3
 
 
+@untraced_on_mismatch
 def feldman_cousins(
     analysis: Analysis,
     grid: Mapping[str, Any],
@@ -74,6 +76,7 @@ def feldman_cousins(
     axes = Grid.of(layout, grid, "The grid")
     axes.require_free([*_PARTS, *(f"{name}_bias" for name in axes.axes)])
     landscape = Landscape(analysis, axes.scanned, starts)
+    landscape.require_continuous(axes.scanned, "feldman_cousins")
     notes = landscape.notes()
     scan = Scan(landscape, axes, notes)
     plan = _plan(scan, checked_flag(profiled, "profiled"), notes)

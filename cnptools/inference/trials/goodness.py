@@ -24,6 +24,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import p_text, toy_p_value
 from cnptools.model.analysis import Analysis
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.model.problem import Problem
 from cnptools.phrases import counted, listing
 from cnptools.spectra.labels import blank, element_name, gathered
@@ -94,6 +95,7 @@ class GoodnessOfFit(Report):
         )
 
 
+@untraced_on_mismatch
 def goodness_of_fit(
     analysis: Analysis,
     *,

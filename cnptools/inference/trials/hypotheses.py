@@ -27,6 +27,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import p_text, toy_p_value, upper_quantile
 from cnptools.model.analysis import Analysis
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.phrases import counted, listing
 from cnptools.tables import Summary
 
@@ -93,6 +94,7 @@ class HypothesisTest(Report):
         )
 
 
+@untraced_on_mismatch
 def hypothesis_test(
     analysis: Analysis,
     null: Mapping[str, Any],

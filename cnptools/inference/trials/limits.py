@@ -27,6 +27,7 @@ from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import share, tail_counts, upper_quantile
 from cnptools.model.analysis import Analysis
 from cnptools.model.elements import element_of, given_values
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.model.layout import Layout
 from cnptools.phrases import listing
 from cnptools.spectra.labels import require_choice
@@ -38,6 +39,7 @@ _ASIMOV_RISE, _OBSERVED_RISE = 5.1**2, 3.3**2
 _OWN_POINTS, _OWN_PRECISION = 61, 0.01
 
 
+@untraced_on_mismatch
 def cls_limits(
     analysis: Analysis,
     grid: str | Mapping[str, Any],

@@ -24,6 +24,7 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import toys_needed
 from cnptools.model.analysis import Analysis
+from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.phrases import listing
 from cnptools.spectra.labels import gathered
 
@@ -33,6 +34,7 @@ _RARE = 0.01
 _STEP = 0.005
 
 
+@untraced_on_mismatch
 def toy_intervals(
     analysis: Analysis,
     grid: Mapping[str, Any] | FeldmanCousins,
@@ -82,6 +84,7 @@ def toy_intervals(
             "several values for one parameter."
         )
     landscape = Landscape(analysis, axes.scanned, starts)
+    landscape.require_continuous(axes.scanned, "toy_intervals")
     notes = landscape.notes()
     scan = Scan(landscape, axes, notes)
     starts, purpose = starts_for_toys(scan, notes)
