@@ -87,10 +87,11 @@ def literal_chi2(statistic, m, mu, systematic, log_determinant=False):
     value = residual @ np.linalg.solve(total, residual)
     if statistic == "gauss":
         value += np.sum(literal_terms("gauss", m, mu) - residual**2 / variance)
-        value -= np.log(variance).sum()
-    return (
-        value + (log_determinant or statistic == "gauss") * np.linalg.slogdet(total)[1]
-    )
+        filled = np.ix_(m > 0, m > 0)
+        return (
+            value + np.linalg.slogdet(total[filled])[1] - np.log(variance[m > 0]).sum()
+        )
+    return value + log_determinant * np.linalg.slogdet(total)[1]
 
 
 def random_matrix(random, size, rank=None):

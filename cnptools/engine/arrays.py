@@ -24,7 +24,9 @@ def filled(values: ArrayLike, size: int, lanes: int) -> Floats:
     """Broadcast to a contiguous array of the full shape, which kernels need."""
     array = np.asarray(values, dtype=np.float64)
     if array.shape != (size, lanes):
-        array = np.broadcast_to(array, (size, lanes))
+        whole = np.empty((size, lanes))
+        whole[...] = array
+        return whole
     return np.ascontiguousarray(array)
 
 

@@ -73,6 +73,28 @@ class Assembler:
                     matrix, *layout, weights, *first, a, *second, b, int(half)
                 )
 
+    def times(
+        self, values: Floats, own: Pattern, matrix: Floats, at: Pattern
+    ) -> Floats:
+        """A Jacobian times a symmetric matrix, at the entries of another pattern."""
+        left, right = self._split(at), self._split(own)
+        out = np.zeros((at.size, matrix.shape[1]))
+        pairs = [(left.whole, right.whole)]
+        if left.dense_columns.size and right.dense_columns.size:
+            sources, targets, _ = self._dense_places(at, own)
+            square = np.zeros((left.dense_columns.size, right.dense_columns.size))
+            for lane in range(matrix.shape[1]):
+                square.ravel()[sources] = matrix[targets, lane]
+                product = np.nan_to_num(right.block(values, lane)) @ square.T
+                out[left.dense[2], lane] = product.ravel()[left.dense_places]
+            pairs = [(left.sparse, right.whole), (left.dense, right.sparse)]
+        layout = (self._structure.starts, self._structure.rows, self._structure.tail)
+        for first, second in pairs:
+            kernels.add_row_products(
+                out, *layout, matrix, *first, *second, np.ascontiguousarray(values)
+            )
+        return out
+
     def is_dense(self, pattern: Pattern) -> bool:
         """Whether BLAS takes some of the columns of a Jacobian."""
         return bool(self._split(pattern).dense_columns.size)

@@ -79,9 +79,9 @@ class BlockCurvature:
         """The addition in the `exact` lanes, and Fisher's information in the others."""
         term, chosen = self.term, exact[:, None, None, None]
         if exact.all() or not exact.any():
-            jacobian = self._dense(point, term.imbalance if exact[0] else term.residual)
+            jacobian = self.dense(point, term.imbalance if exact[0] else term.residual)
         else:
-            both = (self._dense(point, n) for n in (term.imbalance, term.residual))
+            both = (self.dense(point, n) for n in (term.imbalance, term.residual))
             jacobian = np.where(chosen, *both)
         whitened = term.factors(point.values).solve(jacobian)
         square = 2 * (whitened.swapaxes(-1, -2) @ whitened)
@@ -91,7 +91,7 @@ class BlockCurvature:
         ones = np.ones((self._identity.size, 1))
         return Product(self._identity, ones, ones, self.square, entries)
 
-    def _dense(self, point: Point, node: Node) -> Floats:
+    def dense(self, point: Point, node: Node) -> Floats:
         """A Jacobian as (lanes, blocks, rows, the block's variables)."""
         blocks, size = self.term.shape
         if not node.active:
@@ -108,11 +108,11 @@ class BlockCurvature:
         variances = term.factors(values).variances
         units = np.sqrt(variances)[..., :, None] * np.sqrt(variances)[..., None, :]
         precision = by_block(values[term.precision], (blocks, size, size)) * units
-        diagonal = self._dense(point, term.diagonal) / variances[..., None]
+        diagonal = self.dense(point, term.diagonal) / variances[..., None]
         if not term.entries.active:
             result: Floats = diagonal.swapaxes(-1, -2) @ np.square(precision) @ diagonal
             return result
-        entries = self._dense(point, term.entries).swapaxes(-1, -2)
+        entries = self.dense(point, term.entries).swapaxes(-1, -2)
         change = entries.reshape(-1, blocks, self.slots, size, size) / units[:, :, None]
         change = change + diagonal.swapaxes(-1, -2)[..., None] * np.eye(size)
         turned = precision[:, :, None] @ change

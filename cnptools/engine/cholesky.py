@@ -54,11 +54,18 @@ class Factors:
         return rows.transpose(1, 0, 3, 2)
 
     def precision(self) -> Floats:
-        """The elements of V⁻¹, which only the derivatives of a determinant need."""
+        """The elements of V⁻¹, which only a determinant and the bias need."""
         size = self.lower.shape[-1]
-        whitened = self.solve(np.broadcast_to(np.eye(size), self.lower.shape))
-        product: Floats = whitened.swapaxes(-1, -2) @ whitened
-        return product
+        if size <= _SMALL:
+            whitened = self.solve(np.broadcast_to(np.eye(size), self.lower.shape))
+            product: Floats = whitened.swapaxes(-1, -2) @ whitened
+            return product
+        inverse = self.lower.copy()
+        for matrix in inverse.reshape(-1, size, size):
+            lapack.dpotri(matrix.T, overwrite_c=True)
+        inverse += inverse.swapaxes(-1, -2)
+        np.einsum("...ii->...i", inverse)[...] /= 2
+        return inverse
 
     @cached_property
     def usable(self) -> Mask:

@@ -196,15 +196,16 @@ def ordered(
     order: list[Node] = []
     seen: set[Node] = set()
     # A loop, since a model written with a Python loop is deeper than the call stack.
-    pending = [(root, False) for root in roots]
+    pending: list[Node | None] = list(roots)
+    unfinished: list[Node] = []
     while pending:
-        node, ready = pending.pop()
-        if ready:
-            order.append(node)
+        if (node := pending.pop()) is None:
+            order.append(unfinished.pop())
         elif node not in seen and not stop(node):
             seen.add(node)
-            pending.append((node, True))
-            pending.extend((source, False) for source in node.sources)
+            unfinished.append(node)
+            pending.append(None)
+            pending += node.sources
     return order
 
 

@@ -188,6 +188,40 @@ def add_products(
                         )
 
 
+@kernel(
+    *(NEW_VALUES, INDICES, INDICES, INTEGER, VALUES),
+    *(INDICES, INDICES, INDICES) * 2,
+    VALUES,
+)
+def add_row_products(
+    out: Floats,
+    starts: Indices,
+    rows: Indices,
+    tail: int,
+    matrix: Floats,
+    a_starts: Indices,
+    a_columns: Indices,
+    a_entries: Indices,
+    b_starts: Indices,
+    b_columns: Indices,
+    b_entries: Indices,
+    b_values: Floats,
+) -> None:
+    """Add B times a symmetric matrix, but only at the entries of a pattern A."""
+    shared = b_values.shape[1] == 1
+    for row in range(len(a_starts) - 1):
+        for p in range(a_starts[row], a_starts[row + 1]):
+            first, a = a_columns[p], a_entries[p]
+            for q in range(b_starts[row], b_starts[row + 1]):
+                second, b = b_columns[q], b_entries[q]
+                at = _find(starts, rows, tail, max(first, second), min(first, second))
+                if at < 0:
+                    continue
+                for lane in range(out.shape[1]):
+                    entry, value = matrix[at, lane], b_values[b, 0 if shared else lane]
+                    out[a, lane] += entry * value if entry != 0 else 0.0
+
+
 @kernel(NEW_VALUES, INDICES, INDICES, VALUES, VALUES, MASK)
 def load_damped(
     out: Floats,

@@ -121,8 +121,8 @@ class Structure:
         kernels.solve_upper(solution, self.starts, self.rows, factors)
         return solution[self.rank]
 
-    def inverse_diagonal(self, factors: Floats) -> Floats:
-        """The diagonal of the inverse, in the time and memory of a factorisation."""
+    def selected_inverse(self, factors: Floats) -> Floats:
+        """The inverse on the pattern alone, in the time and memory of a factorisation."""
         inverse = np.zeros(factors.shape)
         if self._in_kernel < self.size:
             first = self.starts[self.tail]
@@ -134,7 +134,7 @@ class Structure:
         kernels.invert_on_pattern(
             inverse, self.starts, self.rows, self.tail, factors, self._in_kernel
         )
-        return self.diagonal(inverse)
+        return inverse
 
     def downward_direction(self, matrix: Floats, shift: Floats, held: Mask) -> Floats:
         """For one lane, a direction along which the curvature is -1, or else zeros."""

@@ -250,7 +250,9 @@ def kept_apart(value: Any) -> Node:
 
 
 def _apply_ufunc(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
-    arrays = [recorded(each) for each in inputs]
+    arrays = [
+        each.recorded if isinstance(each, Traced) else recorded(each) for each in inputs
+    ]
     if ufunc is np.matmul:
         return _wrap(matmul(*arrays), np.float64)
     dtype = ufunc.resolve_dtypes((*map(_dtype, inputs), None))[-1]

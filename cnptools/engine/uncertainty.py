@@ -150,7 +150,7 @@ def _invert(
 ) -> tuple[Floats, Floats, Floats]:
     """The factors, the variances, and for each lane the largest inflation of one."""
     factors = structure.factor(local.curvature, shift, held)
-    inverse = structure.inverse_diagonal(factors)
+    inverse = structure.diagonal(structure.selected_inverse(factors))
     inflation = np.where(held, 1.0, inverse * structure.diagonal(local.curvature))
     largest = inflation.max(axis=0, initial=1.0)
     usable = structure.is_definite(factors) & np.isfinite(largest)

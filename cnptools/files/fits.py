@@ -17,6 +17,8 @@ from cnptools.io.root.writing import WithSlices
 from cnptools.spectra.axes import variance_name
 
 FIT = "cnptools.fit"
+# A file need not have this folder.
+_BIAS = "bias"
 _DIAGNOSTICS, _REMARKS = "diagnostics", "diagnostics/remarks"
 _NO_REMARKS: Mapping[Any, Any] = {
     "counts": (),
@@ -34,6 +36,7 @@ def fit_objects(result: FitResult) -> dict[str, Any]:
     return {
         "parameters": datasets.pop("parameters"),
         **{name: WithSlices(dataset) for name, dataset in datasets.items()},
+        _BIAS: result.bias,
         "at_bound": result.at_bound,
         "covariance": result.covariance(),
         "fit": xr.Dataset({name: getattr(result, name) for name in _VERDICT}),
@@ -62,7 +65,9 @@ def read_fit(path: PathLike, folder: str) -> FitResult:
     )
     covariance = dataset("covariance")["covariance"]
     remarks, datasets = _NO_REMARKS, {}
-    if f"{folder}{_REMARKS}/{RECORD_KEY}" in list_keys(path):
+    keys = list_keys(path)
+    has_bias = f"{folder}{_BIAS}/{RECORD_KEY}" in keys
+    if f"{folder}{_REMARKS}/{RECORD_KEY}" in keys:
         remarks = dataset(_REMARKS).attrs
         datasets = {name: dataset(f"{_DIAGNOSTICS}/{name}") for name in _DATASETS}
     diagnostics = Diagnostics(
@@ -74,6 +79,7 @@ def read_fit(path: PathLike, folder: str) -> FitResult:
             errors=values.copy(
                 data={key: np.sqrt(v.values) for key, v in variances.items()}
             ),
+            bias=dataset(_BIAS) if has_bias else xr.full_like(values, np.nan),
             at_bound=at_bound,
             data=dataset("data"),
             prediction=dataset("prediction"),

@@ -1,23 +1,27 @@
 """The weighted average of Neyman's and Pearson's fits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cnptools.errors import InvalidValueError
+from cnptools.errors import InvalidValueError, warn
+from cnptools.inference.bias.assessment import LARGE_BIAS, of_interest
 from cnptools.inference.covariance import AveragedCovariance
 from cnptools.inference.diagnosing import Deferred
-from cnptools.inference.fitting import fit, require_analysis
+from cnptools.inference.fitting import fitted_parts, require_analysis
 from cnptools.inference.result import FitResult
 from cnptools.model.analysis import Analysis
+from cnptools.model.fallback import untraced_on_mismatch
+from cnptools.spectra.labels import element_name
 
 # Their biases are as −2 to 1, so these shares cancel them.
 _SHARES = {"neyman": 1 / 3, "pearson": 2 / 3}
 
 
+@untraced_on_mismatch
 def fit_average(
     analysis: Analysis,
     *,
@@ -39,7 +43,9 @@ def fit_average(
                 f"statistic {channel.statistic.name!r}, which does not. Use fit."
             )
     fits = {
-        name: fit(analysis.replace(statistic=name), start=start, fix=fix)._parts
+        name: fitted_parts(
+            analysis.replace(statistic=name), start, fix, warns_of_bias=False
+        )
         for name in _SHARES
     }
     neyman, pearson = fits.values()
@@ -50,8 +56,12 @@ def fit_average(
     message = np.vectorize("Neyman: {} Pearson: {}".format, otypes=[object])(
         neyman.message, pearson.message
     ).astype(str)
+    bias = pearson.bias + _SHARES["neyman"] * (neyman.bias - pearson.bias)
+    for text in _warnings(analysis, bias, variances**0.5):
+        warn(text)
+        message = np.char.add(message, f" {text}")
     known = {str(name): each for name, each in values.items() if each.count()}
-    there = fit(analysis.replace(statistic="cnp"), fix=known)._parts
+    there = fitted_parts(analysis.replace(statistic="cnp"), None, known)
     description = [
         "The values and covariances are 1/3 of those of a Neyman fit, and 2/3 of those "
         "of a Pearson fit. The chi-square is CNP's at the averaged values.",
@@ -71,6 +81,7 @@ def fit_average(
             pearson,
             values=values,
             errors=variances**0.5,
+            bias=bias,
             at_bound=neyman.at_bound & pearson.at_bound,
             prediction=there.prediction,
             components=there.components,
@@ -84,3 +95,20 @@ def fit_average(
             diagnostics=Deferred(bests, covariance),
         )
     )
+
+
+def _warnings(
+    analysis: Analysis, bias: xr.Dataset, errors: xr.Dataset
+) -> Iterator[str]:
+    """At few counts the two biases do not cancel."""
+    problem = analysis._problem
+    elements = problem.trace.elements[of_interest(problem)]
+    for name, place in problem.layout.places.items():
+        sizes = (bias[name] / errors[name].where(errors[name] > 0)).fillna(0)
+        worst = int(abs(sizes.values).argmax())
+        is_studied = ((elements >= place.start) & (elements < place.stop)).any()
+        if is_studied and abs(size := sizes.values.flat[worst]) > LARGE_BIAS:
+            yield (
+                f"The average for {element_name(name, sizes, worst)} is still biased, by about "
+                f"{size:+.2g} times its error. Use fit, with the statistic 'poisson'."
+            )

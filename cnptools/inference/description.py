@@ -19,8 +19,12 @@ def describe(
     values: Mapping[str, Floats],
     fitted: Mapping[str, Mask],
     ndf: int,
+    constant: int,
 ) -> str:
-    """Describe a fit. `values` and `fitted` are by lane, and `ndf` is summed over lanes."""
+    """Describe a fit. `values` and `fitted` are by lane, and the counts are of all lanes.
+
+    So many of its bins are `constant`: they cannot fluctuate.
+    """
     construction = problem.construction
     bins = sum(int(each.used.sum()) for each in problem.comparisons)
     terms = problem.covariance_terms
@@ -30,6 +34,12 @@ def describe(
         lines.append(
             f"There are {problem.slices.count} separate fits, along "
             f"{listing(problem.slices.dims)}. The counts below are their totals."
+        )
+    if construction.is_asimov:
+        lines.append(
+            "The data are Asimov data, and the pulls are centred on their truth. The "
+            "chi-square has no slope there: any log-determinant is left out, and the slope "
+            "of a statistic or a penalty is subtracted."
         )
     for channel in construction.channels:
         lines += _channel(channel, problem)
@@ -50,7 +60,8 @@ def describe(
         )
     lines.append(
         f"Degrees of freedom: {ndf} = {counted(bins, 'bin')} − "
-        f"{counted(bins - ndf, 'fitted value')} without a pull."
+        + f"{constant} that always expect and hold nothing − " * bool(constant)
+        + f"{counted(bins - constant - ndf, 'fitted value')} without a pull."
     )
     lines.append(
         "Errors: from the Hessian H of the chi-square at its minimum, as 2 H⁻¹. A value "
@@ -84,11 +95,9 @@ def _channel(channel: Channel, problem: Problem) -> Iterator[str]:
         yield f"  Pulls in the variance: where it depends on μ, pulled parameters are {state}."
     elif not problem.construction.pulls_in_variance:
         yield "  Pulls in the variance: the option has no effect here."
-    if channel.variance is not None and statistic is not GIVEN_VARIANCE:
-        stored = channel.variance.values[channel.used]
-        counts = observed.values[channel.used]
-        if not np.allclose(stored, counts, rtol=1e-6, atol=0):
-            yield "  The stored variances differ from the counts, and are not used."
+    is_unused = channel.variance is not None and statistic is not GIVEN_VARIANCE
+    if is_unused and not channel.has_poisson_variances:
+        yield "  The stored variances differ from the counts, and are not used."
 
 
 def _left_out(channel: Channel) -> Iterator[str]:

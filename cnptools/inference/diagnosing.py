@@ -40,6 +40,7 @@ class BestFit:
     fitted: Mask
     valid: Mask
     ndf: Indices
+    constant_bins: Mask
     batches: Sequence[tuple[Indices, Uncertainty]]
 
     @classmethod
@@ -47,7 +48,8 @@ class BestFit:
         parts = [(o.x, o.errors, o.roles.fitted, o.valid, o.ndf) for o in outcomes]
         x, errors, fitted, valid, ndf = map(np.hstack, zip(*parts, strict=True))
         batches = [(each.lanes, each.uncertainty) for each in outcomes]
-        return cls(problem, x, errors, fitted, valid, ndf, batches)
+        constant = np.hstack([each.constant_bins for each in outcomes])
+        return cls(problem, x, errors, fitted, valid, ndf, constant, batches)
 
 
 class Deferred:
@@ -247,7 +249,7 @@ def _goodness(best: BestFit, expected: Sequence[Floats], notes: Notes) -> xr.Dat
     except CnpError as error:
         notes.add(f"There is no goodness of fit. {error}")
         return xr.Dataset()
-    doubt_distribution(judge, expected, notes, counted_ndf=True)
+    doubt_distribution(judge, expected, best.constant_bins, notes, counted_ndf=True)
     p = np.where(best.ndf > 0, chdtrc(best.ndf, chi2), np.nan)
     names = dict.fromkeys(c.statistic.name for c in judge.construction.channels)
     return xr.Dataset(

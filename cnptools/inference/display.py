@@ -46,6 +46,35 @@ def parameter_table(parts: "ResultParts", most: int) -> Table:
     return [("parameter", "value", "error", "note"), *rows]
 
 
+def bias_table(parts: "ResultParts", most: int) -> Table:
+    """A parameter with more than the `most` elements gets one row, with their range."""
+    rows: list[Row] = [("parameter", "bias", "in errors")]
+    for name, array in parts.bias.items():
+        biases, errors = array.values.ravel(), parts.errors[name].values.ravel()
+        known = np.flatnonzero(~np.isnan(biases) & (errors != 0))
+        sizes = biases[known] / errors[known]
+        if biases.size > most and known.size:
+            label = f"{name}[{', '.join(map(str, array.dims))}]"
+            rows.append(
+                (
+                    label,
+                    span(biases[known], "+z.2g"),
+                    span(sizes[~np.isnan(sizes)], "+z.2f"),
+                )
+            )
+            continue
+        for place, size in zip(known.tolist(), sizes, strict=True):
+            label = element_name(name, array, place, brief=True)
+            rows.append(
+                (
+                    label,
+                    f"{biases[place]:+z.2g}",
+                    "" if isnan(size) else f"{size:+z.2f}",
+                )
+            )
+    return rows
+
+
 def _fit_rows(parts: "ResultParts") -> Iterator[Row]:
     failed_first = np.argsort(parts.valid.values.ravel(), kind="stable")
     for lane in np.sort(failed_first[:_MOST_FITS]):

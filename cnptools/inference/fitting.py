@@ -1,7 +1,7 @@
 """The fit: from an analysis to a labelled result."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,7 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, Mask
 from cnptools.engine.graph import Node
 from cnptools.errors import FitWarning, InvalidTypeError, warn
+from cnptools.inference.bias.assessment import Bias, of_interest
 from cnptools.inference.covariance import FactoredCovariance
 from cnptools.inference.description import describe
 from cnptools.inference.diagnosing import BestFit, Deferred
@@ -17,6 +18,7 @@ from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.result import FitResult, ResultParts
 from cnptools.inference.roles import starting_point
 from cnptools.inference.starts import Starts, StartsLike, overlaid
+from cnptools.inference.validity import misleading_inputs
 from cnptools.model.analysis import Analysis
 from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.model.problem import Problem
@@ -46,9 +48,21 @@ def fit(
             grid, as a mapping from parameter to values, or a list of mappings like `start`.
 
     Returns:
-        The result. If the fit fails it is not `valid`, and a `FitWarning` says why.
+        The result. If the fit fails it is not `valid`, and a `FitWarning` says why. A
+        `CnpWarning` tells of a large `bias` or of inputs that mislead, and so does `message`.
     """
     require_analysis(analysis, "fit")
+    return FitResult(fitted_parts(analysis, start, fix, starts))
+
+
+def fitted_parts(
+    analysis: Analysis,
+    start: Mapping[str, Any] | None,
+    fix: Mapping[str, Any] | None,
+    starts: StartsLike = None,
+    *,
+    warns_of_bias: bool = True,
+) -> ResultParts:
     begin, fixes = steering(analysis._problem, start, fix)
     problem = analysis._problem_for(fixes)
     further, outcomes = Starts(problem, starts), []
@@ -58,8 +72,34 @@ def fit(
             x[:, own] = _lowest(problem, lane, x[:, [own]], fixed[:, [own]], further)
         outcomes.append(fit_batch(problem, x, fixed, lanes, problem.inputs(lanes)))
     problem.confirm(np.hstack([each.x for each in outcomes]))
+    checked = [_checked(problem, each, warns_of_bias) for each in outcomes]
     _warn_of_failures(problem, outcomes)
-    return FitResult(_parts(problem, outcomes))
+    _warn_of_caveats(problem, checked)
+    return _parts(problem, checked)
+
+
+class _Checked(NamedTuple):
+    """An outcome with its bias, and what to warn of in each of its lanes."""
+
+    outcome: Outcome
+    bias: Floats
+    caveats: list[list[str]]
+
+
+def _checked(problem: Problem, outcome: Outcome, warns_of_bias: bool) -> _Checked:
+    caveats: list[list[str]] = [[] for _ in outcome.lanes]
+    unknown = outcome.roles.errors(np.full(outcome.x.shape, np.nan))
+    if not outcome.valid.any():
+        return _Checked(outcome, unknown, caveats)
+    bias = Bias(problem, outcome.objective, outcome.values, outcome.roles.fitted)
+    found = list(misleading_inputs(problem, outcome.values))
+    if warns_of_bias:
+        found += bias.warnings(of_interest(problem)[:, None], outcome.errors).items()
+    for lane, text in found:
+        if outcome.valid[lane]:
+            caveats[lane].append(text)
+    is_known = outcome.valid & outcome.roles.fitted
+    return _Checked(outcome, np.where(is_known, bias.values, unknown), caveats)
 
 
 def _lowest(
@@ -117,15 +157,28 @@ def _warn_of_failures(problem: Problem, outcomes: Sequence[Outcome]) -> None:
         warn(f"{text} {next(iter(failed.values()))}", FitWarning)
 
 
-def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
-    layout, slices = problem.layout, problem.slices
+def _warn_of_caveats(problem: Problem, checked: Sequence[_Checked]) -> None:
+    by_lane = [own for each in checked for own in each.caveats]
+    if lanes := [lane for lane, own in enumerate(by_lane) if own]:
+        where = ""
+        if problem.slices.dims:
+            names = listing(lanes, problem.slices.name_of)
+            share = f"{len(lanes)} of {len(by_lane)}"
+            where = f"{share} fits have a warning: {names}. The first: "
+        for text in by_lane[lanes[0]]:
+            warn(where + text)
 
-    def by_lane(of_variables: Callable[[Outcome], Any], others: Any) -> dict[str, Any]:
-        """Gather an array over the variables, with `others` for the other elements."""
+
+def _parts(problem: Problem, checked: Sequence[_Checked]) -> ResultParts:
+    layout, slices = problem.layout, problem.slices
+    outcomes = [each.outcome for each in checked]
+
+    def by_lane(of_variables: Iterable[Any], others: Any) -> dict[str, Any]:
+        """Gather each outcome's array over the variables. Other elements get `others`."""
         found: dict[str, list[Any]] = {name: [] for name in problem.placements}
-        for outcome in outcomes:
+        for outcome, own in zip(outcomes, of_variables, strict=True):
             every = np.repeat(others[:, None], outcome.lanes.size, axis=1)
-            every[problem.trace.free] = of_variables(outcome)
+            every[problem.trace.free] = own
             for name, placement in problem.placements.items():
                 found[name].append(
                     placement.pick(every[layout.places[name]], outcome.lanes)
@@ -145,7 +198,7 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
         data = {
             n: np.append(a, fill)[places.variables[n].values] for n, a in arrays.items()
         }
-        return places.copy(data=data)
+        return places.copy(deep=False, data=data)
 
     def per_fit(attribute: str) -> Any:
         values = np.concatenate([getattr(o, attribute) for o in outcomes])
@@ -156,11 +209,18 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
         return placement.labelled(np.concatenate(parts))
 
     nowhere = np.zeros_like(layout.free)
-    values = by_lane(lambda o: o.best, layout.centre)
-    errors = by_lane(lambda o: o.errors, 0.0 * np.abs(layout.centre))
-    fitted = by_lane(lambda o: o.roles.fitted | o.roles.unused, nowhere)
+    values = by_lane((o.best for o in outcomes), layout.centre)
+    zeros = 0.0 * np.abs(layout.centre)
+    errors = by_lane((o.errors for o in outcomes), zeros)
+    fitted = by_lane((o.roles.fitted | o.roles.unused for o in outcomes), nowhere)
     comparisons = {each.channel.name: each for each in problem.comparisons}
     ndf, best = per_fit("ndf"), BestFit.of(problem, outcomes)
+    constant = sum(int(each.constant_bins.sum()) for each in outcomes)
+    messages = [
+        " ".join([message, *own])
+        for each in checked
+        for message, own in zip(each.outcome.message, each.caveats, strict=True)
+    ]
     covariance = FactoredCovariance(
         slices.labels,
         problem.placements,
@@ -171,7 +231,8 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
     return ResultParts(
         values=labelled(values),
         errors=labelled(errors),
-        at_bound=labelled(by_lane(lambda o: o.at_bound, nowhere), fill=False),
+        bias=labelled(by_lane((each.bias for each in checked), zeros)),
+        at_bound=labelled(by_lane((o.at_bound for o in outcomes), nowhere), fill=False),
         data=_data(problem),
         prediction={
             n: evaluated(c.record.expected, c.placement) for n, c in comparisons.items()
@@ -184,8 +245,8 @@ def _parts(problem: Problem, outcomes: Sequence[Outcome]) -> ResultParts:
         chi2=per_fit("chi2"),
         ndf=ndf,
         valid=per_fit("valid"),
-        message=per_fit("message"),
-        description=describe(problem, values, fitted, int(np.sum(ndf))),
+        message=slices.labelled(messages, "message"),
+        description=describe(problem, values, fitted, int(np.sum(ndf)), constant),
         covariance=covariance,
         diagnostics=Deferred([(1.0, best)], covariance),
         origins=origins_of(problem.construction.data.values()),

@@ -22,19 +22,23 @@ class StudyJob(ABC):
         """What a checkpoint, or a worker, must have in common with this job."""
 
     @abstractmethod
+    def probes(self, stored: Fingerprints) -> Fingerprints:
+        """The same for the model at the job's truths and starts. See `running.Probes`."""
+
+    @abstractmethod
     def _analyses(self) -> Iterable[Analysis]: ...
 
     def __getstate__(self) -> tuple[Any, Fingerprints]:
         with self._lock:
             for each in self._analyses():
                 each._problem.require_unchanged()
-            return self._study, plain(self.identity())
+            return self._study, plain({**self.identity(), **self.probes({})})
 
     def __setstate__(self, state: tuple[Any, Fingerprints]) -> None:
         """The model is recorded again on a worker, which may have other code or files."""
         study, sent = state
         type(self).__init__(self, study)
-        if found := differences(sent, plain(self.identity())):
+        if found := differences(sent, plain({**self.identity(), **self.probes(sent)})):
             raise InvalidValueError(
                 f"On a worker, the analysis differs in: {', '.join(found)}. Give the workers "
                 "the same versions of your modules and files."

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats
+from cnptools.engine.arrays import Floats, Mask
 from cnptools.errors import InvalidValueError
 from cnptools.inference.reports import Notes
 from cnptools.model.analysis import Analysis
@@ -15,6 +15,9 @@ from cnptools.stats.statistic import Statistic
 
 # Cochran's rule for trusting the chi-square distribution.
 _FEW_COUNTS, _SHARE_WITH_FEW = 5, 0.2
+# In counts, for several bins together. They matter if they move the distribution of the
+# chi-square by this share of its width.
+_HARDLY_ANY, _SHARE_OF_WIDTH = 0.05, 1 / 3
 
 
 def _judges(problem: Problem, statistic: str | Statistic) -> dict[str, Statistic]:
@@ -45,15 +48,32 @@ def judging_problem(problem: Problem, statistic: str | Statistic) -> Problem:
 
 
 def doubt_distribution(
-    problem: Problem, expected: Sequence[Floats], notes: Notes, *, counted_ndf: bool
+    problem: Problem,
+    expected: Sequence[Floats],
+    constant: Mask,
+    notes: Notes,
+    *,
+    counted_ndf: bool,
 ) -> None:
-    """Say why the chi-square distribution may not hold. The predictions are by lane."""
-    counts = [
-        part[each.used]
-        for each, part in zip(problem.comparisons, expected, strict=True)
-        if each.channel.statistic.counts
-    ]
-    few = np.concatenate([np.zeros(0), *counts]) < _FEW_COUNTS
+    """Say why the chi-square distribution may not hold.
+
+    The predictions are by lane. `constant` is the `constant_bins` of the fits.
+    """
+    lanes, first, counts = np.arange(problem.slices.count), 0, [np.zeros(0)]
+    for each, part in zip(problem.comparisons, expected, strict=True):
+        own = constant[first : (first := first + each.bins.size)]
+        if each.channel.statistic.counts:
+            counts.append(part[each.used & ~each.placement.pick(own, lanes)])
+    means = np.concatenate(counts)
+    few = means < _FEW_COUNTS
+    # Each adds a degree of freedom, but in nearly all toys nothing to the chi-square.
+    idle = int((np.sort(means).cumsum() < _HARDLY_ANY * lanes.size).sum())
+    if counted_ndf and idle > _SHARE_OF_WIDTH * np.sqrt(2 * means.size * lanes.size):
+        notes.warn(
+            f"{idle:,} of {means.size:,} bins expect next to nothing at the best fit, but "
+            "count as degrees of freedom, so the p-value is too large. Leave them out, or "
+            "give goodness_of_fit an `n` for toys."
+        )
     if few.sum() > _SHARE_WITH_FEW * few.size:
         notes.add(
             f"{few.sum():,} of {few.size:,} bins expect fewer than {_FEW_COUNTS} counts, so "

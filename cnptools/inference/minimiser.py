@@ -77,6 +77,16 @@ class Minima:
         x, absent = self.x.take(fits, axis=1), self.absent.take(fits, axis=1)
         return Minima(x, absent, self.chi2[fits], _taken(self.faults, fits), errors)
 
+    def joined(self, other: "Minima") -> "Minima":
+        """These fits and then the others, without errors."""
+        later = {self.chi2.size + fit: each for fit, each in other.faults.items()}
+        return Minima(
+            np.hstack([self.x, other.x]),
+            np.hstack([self.absent, other.absent]),
+            np.append(self.chi2, other.chi2),
+            self.faults | later,
+        )
+
     def lowest(self) -> "Minima":
         return self.take(np.array([self.rank.argmin()]))
 

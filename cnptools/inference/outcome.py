@@ -1,6 +1,6 @@
 """Fitting one batch of lanes, and judging each."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Indices, Mask
+from cnptools.engine.arrays import Floats, Indices, Mask, filled
 from cnptools.engine.batch import Solution, solve_with_errors
 from cnptools.engine.graph import Evaluation, Node
+from cnptools.engine.objective import Objective
 from cnptools.engine.solver import Status
 from cnptools.engine.terms import Data
+from cnptools.engine.tracer import recorded
 from cnptools.engine.uncertainty import Flaw, Uncertainty
 from cnptools.inference.roles import Roles, assign_roles
 from cnptools.model.comparison import Comparison
@@ -105,13 +107,15 @@ class Fault(NamedTuple):
 class Outcome:
     """A fitted batch. The arrays are (variables, lanes) or (lanes,)."""
 
+    objective: Objective
     lanes: Indices
     x: Floats
     values: Evaluation
     # The same with the absent variables moved, if there are any.
     moved: Evaluation | None
     chi2: Floats
-    ndf: Indices
+    # The bins that are used, less the fitted values that have no pull.
+    _freedom: Indices
     roles: Roles
     at_bound: Mask
     uncertainty: Uncertainty
@@ -121,6 +125,37 @@ class Outcome:
     @cached_property
     def valid(self) -> Mask:
         return ~np.isin(np.arange(self.lanes.size), list(self.faults))
+
+    @cached_property
+    def constant_bins(self) -> Mask:
+        """The bins of all channels that cannot fluctuate: they expect and hold nothing."""
+        problem, values, lanes = self._judge.problem, self.values, self.lanes.size
+        records = [each.record for each in problem.comparisons]
+
+        def zeros(at: Evaluation, nodes: Iterable[Node]) -> Mask:
+            return np.concatenate([filled(at[n], n.size, lanes) == 0 for n in nodes])
+
+        found = zeros(values, (each.observed for each in records))
+        if found.any():
+            found &= ~zeros(values, (each.used for each in records))
+            found &= zeros(values, (each.expected for each in records))
+        if not found.any():
+            return found
+        variables = problem.trace.variables
+        beside = np.where(self.roles.fitted, variables.generic_point(self.x), self.x)
+        moved = values.replace(variables.node, beside)
+        found &= zeros(moved, (each.expected for each in records))
+        if (terms := problem.covariance_terms) is None:
+            ends = np.cumsum([each.bins.size for each in records])
+            for each, part in zip(records, np.split(found, ends), strict=False):
+                part &= each.channel.statistic.counts
+            return found
+        variances = filled(moved[recorded(terms.variances).node], len(found), lanes)
+        return np.asarray(found & (variances == 0))
+
+    @cached_property
+    def ndf(self) -> Indices:
+        return np.asarray(self._freedom - self.constant_bins.sum(axis=0))
 
     @cached_property
     def message(self) -> list[str]:
@@ -191,12 +226,13 @@ def fit_batch(
     at_bound = (x <= variables.lower[:, None]) | (x >= variables.upper[:, None])
     judge = _Judge(problem, solution, uncertainty, roles, values)
     return Outcome(
+        objective=objective,
         lanes=lanes,
         x=x,
         values=values,
         moved=moved,
         chi2=solution.minimum.value,
-        ndf=np.where(bins, bins - unpulled.sum(axis=0), 0),
+        _freedom=np.where(bins, bins - unpulled.sum(axis=0), 0),
         roles=roles,
         at_bound=at_bound & roles.fitted,
         uncertainty=uncertainty,

@@ -28,6 +28,7 @@ class ResultParts:
 
     values: xr.Dataset
     errors: xr.Dataset
+    bias: xr.Dataset
     at_bound: xr.Dataset
     # A Dataset, or the arrays from which to make one if it is asked for.
     data: Mapping[Any, xr.DataArray]
@@ -71,6 +72,14 @@ class FitResult(Displayed):
 
     values = _copied("values", "The parameters, as a Dataset. NaN: left out.")
     errors = _copied("errors", "Their errors. 0: fixed. NaN: at a bound, or not valid.")
+    bias = _copied(
+        "bias",
+        """The mean estimate less the truth, to leading order, were the values true.
+
+        It is that of `fit_toys` with `truth=result.values`, but for the effect of bounds,
+        and takes no toys. 0: fixed. NaN: not valid, or a parameter of a covariance alone.
+        """,
+    )
     at_bound = _copied("at_bound", "Which fitted values lie on one of their bounds.")
     data = _copied("data", "The variables that were fitted, with any stored variances.")
     prediction = _copied(

@@ -22,6 +22,7 @@ from cnptools.model.observed import OBSERVED, Observed
 from cnptools.model.penalties import Penalties
 from cnptools.model.problem import Construction, Problem
 from cnptools.model.tracing import RecordMismatch, Trace, warn_of_escape
+from cnptools.model.truth import Truth
 from cnptools.model.values import chi_square_at
 from cnptools.options import checked_flag
 from cnptools.stats.channels import (
@@ -82,7 +83,7 @@ class Analysis:
             to add to the chi-square, or a mapping from names to such functions.
     """
 
-    __slots__ = ("_arguments", "_problem")
+    __slots__ = ("_arguments", "_is_asimov", "_problem")
 
     model = _argument("model")
     data = _argument("data")
@@ -111,19 +112,8 @@ class Analysis:
         skip_empty: bool = False,
         penalty: Any = None,
     ) -> None:
-        if not isinstance(model, Model):
-            raise InvalidTypeError(
-                f"An analysis starts with a cnp.Model, not a {type(model).__name__}: "
-                "Analysis(Model(predict, ...), data)."
-            )
-        layout, observed = model._layout, Observed(_snapshot(data))
-        trace = Trace(
-            model._function, layout, layout.free, observed, untraced=model._untraced
-        )
-        self._build(
-            trace,
-            None,
-            None,
+        self._record(
+            False,
             model=model,
             data=data,
             statistic=statistic,
@@ -136,6 +126,25 @@ class Analysis:
             skip_empty=skip_empty,
             penalty=penalty,
         )
+
+    @classmethod
+    def _of(cls, is_asimov: bool, **arguments: Any) -> "Analysis":
+        analysis = object.__new__(cls)
+        analysis._record(is_asimov, **arguments)
+        return analysis
+
+    def _record(self, is_asimov: bool, **arguments: Any) -> None:
+        if not isinstance(model := arguments["model"], Model):
+            raise InvalidTypeError(
+                f"An analysis starts with a cnp.Model, not a {type(model).__name__}: "
+                "Analysis(Model(predict, ...), data)."
+            )
+        layout, observed = model._layout, Observed(_snapshot(arguments["data"]))
+        trace = Trace(
+            model._function, layout, layout.free, observed, untraced=model._untraced
+        )
+        self._is_asimov = is_asimov
+        self._build(trace, None, None, **arguments)
         warn_of_escape(trace)
 
     def _build(
@@ -169,7 +178,9 @@ class Analysis:
             dimension_names(self.components),
             self.pulls_in_variance,
             self.log_determinant,
+            self.skip_empty,
             penalties,
+            self._is_asimov,
         )
         self._problem = Problem(trace, recorded, construction)
         self._require_definite()
@@ -194,9 +205,11 @@ class Analysis:
                     f"{', '.join(self._arguments)}."
                 )
         arguments = self._arguments | changes
+        is_asimov = self._is_asimov and "data" not in changes
         if arguments["model"] is not self.model:
-            return Analysis(**arguments)
+            return Analysis._of(is_asimov, **arguments)
         changed = object.__new__(Analysis)
+        changed._is_asimov = is_asimov
         trace, recorded = self._problem.trace, self._problem.covariance
         if "data" in changes:
             trace = trace.with_data(Observed(_snapshot(changes["data"])))
@@ -204,6 +217,52 @@ class Analysis:
         penalties = None if "penalty" in changes else self._problem.penalties
         changed._build(trace, None if stale else recorded, penalties, **arguments)
         return changed
+
+    def asimov(self, truth: Mapping[str, Any] | None = None) -> "Analysis":
+        """The analysis of data without any fluctuation, which fit back to their truth.
+
+        Its data are the prediction at the truth, and its parameters have the truth as
+        their values, so the pulls are centred there. Its chi-square has no slope at the
+        truth: a log-determinant is left out, and the slope of a statistic or of a penalty
+        is subtracted. A free parameter of a covariance gets its Fisher information in the
+        place of the determinant. Toys, and other `data`, get the ordinary chi-square.
+
+        Args:
+            truth: Values by parameter, such as `result.values`. Any that is not given has
+                its own value.
+
+        Example:
+            `cnp.interval(analysis.asimov({"mu": 1}), "mu")` is the expected interval.
+        """
+        true = Truth(self, truth)
+        try:
+            data = true.data()
+        except RecordMismatch as mismatch:
+            return self._untracing(mismatch).asimov(truth)
+        parameters = self.model.parameters
+        centred = {n: parameters[n]._centred_at(v) for n, v in true.values().items()}
+        changes = {"model": self.model._with(centred), "data": data}
+        expected = Analysis._of(True, **self._arguments | changes)
+        if self._problem.trace.data_key is not None:
+            expected._doubt_own_data()
+        return expected
+
+    def _doubt_own_data(self) -> None:
+        problem = self._problem
+        for lanes in problem.batches():
+            x = self.model._layout.centre[problem.trace.free, None]
+            values = problem.evaluate(x, lanes)
+            for record in (each.record for each in problem.comparisons):
+                same = np.isclose(
+                    values[record.expected], values[record.observed], 1e-7, 0
+                )
+                if (~same & (values[record.used] != 0)).any():
+                    warn(
+                        f"The prediction of {record.channel.name!r} is built from the data, "
+                        "and changes when they are replaced by it. So these Asimov data do "
+                        "not fit back to their truth. Fit what it takes from them instead."
+                    )
+                    return
 
     def linearised(
         self, *names: str, at: Mapping[str, Any] | None = None, fractional: bool = False
@@ -296,6 +355,10 @@ class Analysis:
             constants[elements[constants[elements] != values]] = np.nan
         if np.array_equal(free, layout.free):
             return problem
+        if (
+            problem.asimov_term is not None
+        ):  # It is worked out at the parameters' values.
+            constants[:] = np.nan
         trace = problem.trace.with_free(free, constants)
         return Problem(trace, problem.covariance.on(trace), problem.construction)
 
@@ -320,12 +383,12 @@ class Analysis:
         untraced = {mismatch.what: mismatch.reason}
         return self.replace(model=self.model._with({}, **untraced))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self._arguments
+    def __getstate__(self) -> tuple[bool, dict[str, Any]]:
+        return self._is_asimov, self._arguments
 
-    def __setstate__(self, arguments: dict[str, Any]) -> None:
+    def __setstate__(self, state: tuple[bool, dict[str, Any]]) -> None:
         """A pickle holds the arguments, and the prediction is recorded again."""
-        Analysis.__init__(self, **arguments)
+        self._record(state[0], **state[1])
 
     def __repr__(self) -> str:
         channels = self._problem.construction.channels

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.errors import InvalidTypeError, InvalidValueError, warn
 from cnptools.model.analysis import FLAGS, Analysis
 from cnptools.model.members import (
     Member,
@@ -77,10 +77,12 @@ def joint(analyses: Mapping[str, Analysis] | Sequence[Analysis]) -> Analysis:
         for key, each in named.items()
         for dim in members[key].dims_of(each._problem.construction.components)
     }
-    return Analysis(
-        model,
-        {new: array for own in variables.values() for new, array in own.values()},
-        {new: statistic for (new, _), statistic in channels},
+    return Analysis._of(
+        _are_asimov(named),
+        model=model,
+        data={new: array for own in variables.values() for new, array in own.values()},
+        statistic={new: statistic for (new, _), statistic in channels},
+        variance=None,
         dim=tuple(summed) if kept else None,
         covariance=_joint_covariance(every, named),
         components=tuple(components) or None,
@@ -109,6 +111,19 @@ def _named(analyses: Any) -> dict[str, Analysis]:
                 f"{one!r} and {other!r} are the same analysis, whose data would count twice."
             )
     return dict(analyses)
+
+
+def _are_asimov(named: Mapping[str, Analysis]) -> bool:
+    if all(each._is_asimov for each in named.values()):
+        return True
+    for key, each in named.items():
+        if each._is_asimov and each._problem.construction.has_slope_at_truth:
+            warn(
+                f"Beside real data, the Asimov data of {key!r} get the ordinary chi-square, "
+                "which has a slope at their truth. Use a statistic without a "
+                "log-determinant for them, and no penalty."
+            )
+    return False
 
 
 def _kept(analysis: Analysis) -> list[Hashable]:

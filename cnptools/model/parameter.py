@@ -14,6 +14,7 @@ from cnptools.engine.arrays import Floats, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.pulls import AsymmetricPull, PoissonPull, Pull
 from cnptools.model.whitening import correlated_whitening, independent_whitening
+from cnptools.options import one_number
 from cnptools.spectra.labels import (
     as_floats,
     blank,
@@ -86,6 +87,27 @@ class Parameter:
         vars(self).update(_lower=lower, _upper=upper, _fixed=held, _released=0 * held)
 
     @classmethod
+    def from_counts(cls, counts: Any) -> "Parameter":
+        """A mean that these counts have measured, such as those of a sideband.
+
+        It starts at the counts n, is bounded at zero, and has the Poisson pull
+        2 (x − n + n ln(n/x)). With no events that is 2x. Toys draw the counts anew.
+
+        Args:
+            counts: A number or a DataArray. An element that is NaN does not exist.
+
+        Example:
+            For a sideband that is twice as wide as the signal region and saw no event:
+            `Model(lambda mu, b: mu * signal + b / 2, mu=..., b=Parameter.from_counts(0))`
+        """
+        centre = as_floats(counts, "`counts`")
+        refuse(centre.values < 0, "`counts`", centre, "is negative. Give 0 or more.")
+        parameter = cls(centre, bounds=(0, None))
+        ones = np.ones(centre.size)
+        one_event = PoissonPull(None, ones, ones, ones)
+        return parameter._pulled(one_event.centred_at(centre.values.ravel()))
+
+    @classmethod
     def from_variances(
         cls,
         contents: xr.DataArray,
@@ -93,6 +115,7 @@ class Parameter:
         *,
         dim: Dims = None,
         distribution: str = "gaussian",
+        threshold: float = 0.0,
     ) -> "Parameter":
         """Barlow and Beeston's factor in each bin, for a prediction from a finite sample.
 
@@ -104,7 +127,10 @@ class Parameter:
             dim: Dimensions to sum them over first, such as that of the processes. These
                 sums skip NaN.
             distribution: Of the pull, "gaussian" or "poisson".
+            threshold: A bin whose relative error is below this is fixed too.
         """
+        if (least := one_number(threshold, "`threshold`")) < 0:
+            raise InvalidValueError(f"`threshold` is {least:g}. Give 0 or more.")
         contents = as_floats(contents, "`contents`")
         names = ("`variances`", "`contents`")
         variances = spread_over(
@@ -132,6 +158,7 @@ class Parameter:
             "is uncertain but not positive, so no factor can describe it. Merge bins, or "
             "use Covariance.from_variances.",
         )
+        uncertain &= np.sqrt(variance) >= least * total
         with np.errstate(all="ignore"):
             sigma = np.where(uncertain, np.sqrt(variance) / total, np.inf)
         return cls(
@@ -177,6 +204,14 @@ class Parameter:
         held = np.where(elements.reshape(shape), 0.0, self._fixed)
         released = self._released + self._fixed - held
         vars(other).update(_fixed=held, _released=released, _lower=lower.reshape(shape))
+        return other
+
+    def _centred_at(self, values: Floats) -> "Parameter":
+        """A copy with other values, on which its pulls are centred too."""
+        other, value = copy.copy(self), self._labelled(values)
+        value.values.flags.writeable = False
+        pull = None if self._pull is None else self._pull.centred_at(values)
+        vars(other).update(value=value, _pull=pull)
         return other
 
     def _pulled(self, pull: Pull) -> "Parameter":
@@ -235,7 +270,11 @@ def _pull(
     if distribution == "poisson":
         kind, wrong = PoissonPull, np.isfinite(up) & (centre.values <= 0)
         refuse(
-            wrong, _NAME, centre, "has a Poisson pull, so its value must be positive."
+            wrong,
+            _NAME,
+            centre,
+            "has a Poisson pull, so its value must be positive. For a count of "
+            "zero, use Parameter.from_counts.",
         )
     whitening = independent_whitening(down / 2 + up / 2, centre)
     return kind(whitening, flat, down.ravel(), up.ravel())

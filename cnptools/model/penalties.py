@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnptools.engine.arrays import Floats
-from cnptools.engine.derivatives import jacobian_at
-from cnptools.engine.graph import Constant, Datum, Input, Node
+from cnptools.engine.graph import Constant, Input
 from cnptools.engine.terms import Term
-from cnptools.engine.tracer import Traced, kept_apart, viewed
+from cnptools.engine.tracer import kept_apart
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.model.observed import OBSERVED, asks_for_data, parameters_of
 from cnptools.model.tracing import Trace
@@ -37,38 +35,8 @@ class Penalties:
             for name, function in self.functions.items()
         }
         self.trace: Trace | None = None
-        self.tilt_terms: list[Term] = []
         if self:
-            self._record(prediction)
-
-    def _record(self, prediction: Trace) -> None:
-        self.trace = prediction.of(self._values, "penalty", None)
-        variables = prediction.variables.node
-        tilt, node = Datum(np.zeros(variables.size)), kept_apart(viewed(variables))
-        self._tilt = tilt
-
-        def tilted(x: Any, _: Any) -> Any:
-            return -Traced.flat(tilt) * x
-
-        every = Constant(np.ones(variables.size))
-        term = Term(tilted, node, node, Constant(0), every, scored=False, is_pull=True)
-        self.tilt_terms = [term] if variables.size else []
-
-    def centred_on(self, x: Floats) -> dict[Node, Floats]:
-        """The inputs that take the slope at each x out of the penalties, for Asimov data.
-
-        That is to a penalty what moving its centre is to a Gaussian pull.
-        """
-        if self.trace is None or not self.tilt_terms:
-            return {}
-        total = kept_apart(
-            sum(each.data.sum() for each in self.trace.recording.result.values())
-        )
-        variables = self.trace.variables
-        slopes = [
-            jacobian_at(total, variables, each[:, None]).toarray() for each in x.T
-        ]
-        return {self._tilt: np.concatenate(slopes).T.copy()}
+            self.trace = prediction.of(self._values, "penalty", None)
 
     def __bool__(self) -> bool:
         return bool(self.functions)
@@ -79,7 +47,7 @@ class Penalties:
             return self
         self.trace.require_unchanged()
         other = copy.copy(self)
-        other._record(prediction)
+        other.trace = prediction.of(other._values, "penalty", None)
         return other
 
     def _values(self, **parameters: Any) -> dict[str, xr.DataArray]:

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask, batches, filled
+from cnptools.engine.derivatives import jacobian_at
 from cnptools.engine.graph import Evaluation, Node, Opaque, ordered
 from cnptools.engine.kinks import kinked_at_start
 from cnptools.engine.native.nodes import NotCompilableError
 from cnptools.engine.native.solver import CompiledSolver
 from cnptools.engine.objective import Objective
-from cnptools.engine.terms import ChiSquare, Term
+from cnptools.engine.terms import ChiSquare, Data, Term
 from cnptools.errors import InvalidValueError
+from cnptools.model.asimov import AsimovTerm
 from cnptools.model.comparison import Comparison, labelled_prediction
 from cnptools.model.covariances import CovarianceRecord
 from cnptools.model.elements import given_values
@@ -49,7 +51,21 @@ class Construction:
     components: Sequence[Hashable]
     pulls_in_variance: bool
     log_determinant: bool
+    skip_empty: bool
     penalties: Penalties
+    # Whether the chi-square is to have no slope at the truth of Asimov data.
+    is_asimov: bool = False
+
+    @property
+    def has_determinant(self) -> bool:
+        own = (each.statistic._has_determinant for each in self.channels)
+        return self.log_determinant or any(own)
+
+    @property
+    def has_slope_at_truth(self) -> bool:
+        """Whether Asimov data need another chi-square than real data do."""
+        own = (c.statistic._for_asimov is not c.statistic for c in self.channels)
+        return self.log_determinant or bool(self.penalties) or any(own)
 
 
 class Problem:
@@ -71,13 +87,16 @@ class Problem:
         self.covariance = covariance
         self._for_toys: dict[Hashable, Problem] = {}
         self._solvers: dict[Hashable, CompiledSolver | None] = {}
-        channels = construction.channels
+        channels, log_determinant = construction.channels, construction.log_determinant
+        if construction.is_asimov:
+            channels = [replace(c, statistic=c.statistic._for_asimov) for c in channels]
+            log_determinant = False
         self.slices = Slices([each.observed for each in channels], construction.kept)
         self.placements = {
             name: self.slices.place(parameter.value, f"the parameter {name!r}")
             for name, parameter in self.layout.parameters.items()
         }
-        self.comparisons = self._comparisons()
+        self.comparisons = self._comparisons(channels)
         self._check_names()
         self.pulls = {n: self._pull(n, each) for n, each in self.layout.pulls.items()}
         self.penalties = construction.penalties.on(trace)
@@ -87,12 +106,12 @@ class Problem:
         }
         records = [each.record for each in self.comparisons]
         self.covariance_terms: CheckedTerms | None = None
-        if covariance.sources or construction.log_determinant:
+        if covariance.sources or log_determinant:
             self.covariance_terms = record_terms(
                 records,
                 covariance.sources,
                 construction.kept,
-                construction.log_determinant,
+                log_determinant,
                 self._samples,
                 cautious=cautious,
             )
@@ -100,17 +119,27 @@ class Problem:
         else:
             iterated = [node for record in records for node in record.iterated]
             of_bins = ChiSquare([r.plain_term() for r in records], iterated=iterated)
-        added = [*self.pulls.values(), *self.penalties.tilt_terms]
+        added = list(self.pulls.values())
+        self.asimov_term: AsimovTerm | None = None
+        if construction.is_asimov and (term := AsimovTerm.if_needed(self)) is not None:
+            self.asimov_term = term
+            added.append(term.term)
         added += [term for _, term in self.penalty_terms.values()]
         self.chi_square = replace(of_bins, terms=[*of_bins.terms, *added])
 
     def for_toys(
-        self, names: Collection[str] = (), *, centres: bool = False
+        self,
+        names: Collection[str] = (),
+        *,
+        centres: bool = False,
+        asimov: bool = False,
     ) -> "Problem":
         """The same with nodes for what toys replace: some data, and the pulls' `centres`.
 
-        It skips no empty bins, since each toy has its own.
+        It skips no empty bins, since each toy has its own. The toys may be `asimov` data.
         """
+        if not self.construction.has_slope_at_truth:
+            asimov = self.construction.is_asimov
         channels = self.construction.channels
         varying = tuple(
             name
@@ -119,9 +148,9 @@ class Problem:
         )
         present = [~np.isnan(each.observed.values) for each in channels]
         skips = any((c.used != p).any() for c, p in zip(channels, present, strict=True))
-        if not (varying or centres or skips):
+        if not (varying or centres or skips or asimov != self.construction.is_asimov):
             return self
-        if (varying, centres) not in self._for_toys:
+        if (key := (varying, centres, asimov)) not in self._for_toys:
             trace, covariance = self.trace, self.covariance
             if varying:
                 trace = trace.with_data(Observed(trace.observed.data, varying))
@@ -129,12 +158,12 @@ class Problem:
             channels = [
                 replace(c, used=p) for c, p in zip(channels, present, strict=True)
             ]
-            self._for_toys[varying, centres] = Problem(
+            self._for_toys[key] = Problem(
                 trace.with_varying_centres() if centres else trace,
                 covariance,
-                replace(self.construction, channels=channels),
+                replace(self.construction, channels=channels, is_asimov=asimov),
             )
-        return self._for_toys[varying, centres]
+        return self._for_toys[key]
 
     @property
     def asks_for_data(self) -> bool:
@@ -173,9 +202,8 @@ class Problem:
             terms.chi_square.unshifted({**data, node: x}) for x in self.near_start()
         ]
 
-    def _comparisons(self) -> list[Comparison]:
-        data, channels = self.construction.data, self.construction.channels
-        components = self.construction.components
+    def _comparisons(self, channels: Sequence[Channel]) -> list[Comparison]:
+        data, components = self.construction.data, self.construction.components
         results = named_predictions(self.trace.recording.result, data)
         predictions = [
             labelled_prediction(results[c.name], c.name, c.observed) for c in channels
@@ -284,7 +312,22 @@ class Problem:
             inputs[term.used] = placement.scatter(
                 np.ones(placement.own.shape), lanes, 0
             )
+        if self.asimov_term is not None:
+            own = self.layout.centre[self.trace.free, None].repeat(lanes.size, axis=1)
+            inputs |= self.asimov_term.inputs(own, inputs)
         return inputs
+
+    def penalty_slopes(self, x: Floats, data: Data) -> Floats:
+        """The gradient of the penalties at each x, for the lanes of some data."""
+        slopes = np.zeros(x.shape)
+        for _, term in self.penalty_terms.values():
+            used = filled(data[term.used], term.used.size, x.shape[1])
+            for lane, (own, weights) in enumerate(zip(x.T, used.T, strict=True)):
+                jacobian = jacobian_at(
+                    term.prediction, self.trace.variables, own[:, None]
+                )
+                slopes[:, lane] += jacobian[np.flatnonzero(weights)].sum(axis=0)
+        return slopes
 
     def by_lane(self, flat: Any) -> dict[str, Any]:
         """Share out a vector over all elements."""
@@ -358,6 +401,21 @@ class Problem:
         """Evaluate at values of the parameters, with no shifts for covariances."""
         data = {**self.inputs(lanes), self.trace.variables.node: x}
         return self.chi_square.unshifted(data)
+
+    def evaluated_like(self, other: "Problem", values: Evaluation) -> Evaluation:
+        """Evaluate with the inputs of a problem that differs in its statistics alone."""
+        pairs = zip(self._input_nodes(), other._input_nodes(), strict=True)
+        data = {
+            own: values.inputs[node] for own, node in pairs if node in values.inputs
+        }
+        return self.chi_square.unshifted(data)
+
+    def _input_nodes(self) -> Iterator[Node]:
+        yield self.trace.variables.node
+        for record in (each.record for each in self.comparisons):
+            yield from (record.observed, record.given, record.used)
+        yield from (term.used for term in self.pulls.values())
+        yield from (term.used for _, term in self.penalty_terms.values())
 
     def covariance_flaws(self, values: Evaluation) -> dict[int, MatrixFlaw]:
         """The gravest flaw in the matrices of each lane that has any."""

@@ -23,6 +23,9 @@ from cnptools.model.whitening import root_of_pulls
 from cnptools.phrases import span
 from cnptools.stats.builtin import BUILTIN
 
+# In events. A mean of zero would be known exactly.
+_LEAST_MEAN = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Pull:
@@ -51,6 +54,18 @@ class Pull:
             down=self.down[elements],
             up=self.up[elements],
         )
+
+    def centred_at(self, centre: Floats) -> Self:
+        """The same measurements with other outcomes."""
+        return replace(self, centre=centre)
+
+    def information(self, values: Floats) -> Any:
+        """Fisher's information on the prediction of its `term`, as (elements, lanes)."""
+        return 1.0
+
+    def mean_offset(self) -> Any:
+        """The mean of the centre less the true value, in the units of that prediction."""
+        return 0.0
 
     @cached_property
     def root(self) -> csc_array:
@@ -85,6 +100,21 @@ class Pull:
     def _stiffness(self, values: Floats) -> Any:
         """The curvature, as a multiple of that of the whitening."""
         return 1.0
+
+    def given(self, held: Mask, values: Floats) -> tuple[Floats, float]:
+        """The others' best offsets if some elements are held, and the term's least value."""
+        distances = np.nan_to_num(np.where(held, values - self.centre, 0.0))
+        if not self.is_correlated:
+            return 0 * distances, float(self.shares(values)[held].sum())
+        others = np.flatnonzero(~held & np.isfinite(self.up + self.centre))
+        whitened = self.whitening @ distances
+        if others.size:
+            rest = self.of(others)
+            distances[others] = -rest.root @ (
+                rest.root.T @ (rest.whitening.T @ whitened)
+            )
+        least = float(np.square(self.whitening @ distances).sum())
+        return np.where(held, 0.0, distances), least
 
     def centres(self, true: Floats, stream: Stream, first: int, count: int) -> Floats:
         """What toys measure, given the true values. Both are (elements, toys)."""
@@ -130,6 +160,13 @@ class AsymmetricPull(Pull):
     def _stiffness(self, values: Floats) -> Any:
         return np.where(values < self.centre, *self._stiffnesses)
 
+    def information(self, values: Floats) -> Any:
+        return np.sqrt(np.multiply(*self._stiffnesses))[:, None]
+
+    def mean_offset(self) -> Any:
+        down, up = (each**-0.5 for each in self._stiffnesses)
+        return np.sqrt(2 / np.pi) * (down - up)[:, None]
+
     def centres(self, true: Floats, stream: Stream, first: int, count: int) -> Floats:
         return true - self._offsets(stream, first, count)
 
@@ -145,18 +182,33 @@ class AsymmetricPull(Pull):
 
 
 class PoissonPull(Pull):
-    """A count of (centre / σ)² events, whose mean is in proportion to the value."""
+    """A count of (centre / σ)² events, whose mean is in proportion to the value.
+
+    If the count is zero, so is the centre, and σ is the value that one event stands for.
+    """
 
     title = "Poisson pull"
     formula = (
-        "a Poisson one adds 2 (c/σ)² (x/c − 1 − ln(x/c)), for the value x and centre c"
+        "a Poisson one adds 2 (c/σ)² (x/c − 1 − ln(x/c)), for the value x and centre c, "
+        "or 2x/σ if c is 0"
     )
 
     @cached_property
     def _rate(self) -> Floats:
         """The events for each unit of the parameter, or 1 where there is no pull."""
-        rate = self.centre / self.up / self.up
+        rate = np.where(self.centre == 0, 1.0, self.centre / self.up) / self.up
         return np.where(rate > 0, rate, 1.0)
+
+    def centred_at(self, centre: Floats) -> Self:
+        """The same measurement with another count, and so another width."""
+        counts = np.where(centre > 0, centre * self._rate, 1.0)
+        widths = np.where(np.isfinite(self.up), np.sqrt(counts) / self._rate, np.inf)
+        whitening = linear.diagonal(np.where(np.isnan(centre), 0.0, 1 / widths))
+        whitening.eliminate_zeros()
+        return replace(self, whitening=whitening, centre=centre, down=widths, up=widths)
+
+    def information(self, values: Floats) -> Any:
+        return 1 / np.maximum(self._rate[:, None] * values, _LEAST_MEAN)
 
     def term(self, value: Node, centre: Node) -> Term:
         size = self.centre.size

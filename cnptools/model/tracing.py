@@ -114,6 +114,7 @@ class Trace:
     ) -> None:
         self._function, self.what, self.data_key = function, what, data_key
         self._at_probe = self._plain(self.generic_values())
+        self._confirmed = self._probe
         self.recording = self._record(self.free, self._at_probe)
 
     def _copy(self) -> "Trace":
@@ -192,7 +193,12 @@ class Trace:
         A function whose inputs have changed since then cannot be compared, and the
         record stands for what it was.
         """
-        if self.recording.escape is not None or not x.size or self._agrees_at(x):
+        # Several questions about one analysis share its best fit.
+        is_known = np.allclose(x, self._confirmed, rtol=_OWN_ROUNDING, atol=0)
+        if self.recording.escape is not None or is_known:
+            return
+        if self._agrees_at(x):
+            self._confirmed = x
             return
         # Exactly on a threshold, rounding decides the branch.
         if self._agrees_at(self.variables.nudged(x, _BESIDE)):

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cnptools.disk.atomic import as_file_error
-from cnptools.errors import FileError, InvalidValueError, MissingFileError
+from cnptools.errors import FileError, InvalidValueError, MissingFileError, warn
 from cnptools.running import records
-from cnptools.running.identity import Identity, differences
+from cnptools.running.identity import Identity, Probes, differences
 from cnptools.running.job import Piece
 
 _SYNC_SECONDS = 2.0
@@ -25,7 +25,9 @@ _locked_files: weakref.WeakSet[FileIO] = weakref.WeakSet()
 class Checkpoint:
     """An open, locked checkpoint. Read all of `pieces` before the first `append`."""
 
-    def __init__(self, path: Path, identity: Identity) -> None:
+    def __init__(
+        self, path: Path, identity: Identity, probes: Probes | None = None
+    ) -> None:
         self._path = path
         self._end = 0  # Of the last whole record.
         self._is_torn = True  # Whether there may be bytes beyond that.
@@ -37,7 +39,7 @@ class Checkpoint:
             self._file = _open(path)
             try:
                 self._lock()
-                self._begin(identity)
+                self._begin(identity, probes)
             except BaseException:
                 self._file.close()
                 raise
@@ -98,15 +100,19 @@ class Checkpoint:
             return  # Some network file systems have no locks.
         _locked_files.add(self._file)
 
-    def _begin(self, identity: Identity) -> None:
+    def _begin(self, identity: Identity, probes: Probes | None) -> None:
         with self._reading() as (stream, size):
             try:
-                self._check_first_line(stream.readline(len(records.FIRST_LINE) + 8))
+                version = self._version(stream.readline(len(records.FIRST_LINE) + 8))
                 body = records.read_body(stream, size)
-                self._check_identity(records.decode_identity(body), identity)
+                self._check_identity(
+                    records.decode_identity(body), identity, probes, version
+                )
                 self._end = stream.tell()
             except records.TornRecord:
-                body = records.encode_identity(identity)
+                body = records.encode_identity(
+                    {**identity, **(probes({}) if probes else {})}
+                )
                 self._write(records.FIRST_LINE + records.framed(body))
                 self._is_empty = True
             except (records.DamagedFrame, records.DamagedBody):
@@ -116,27 +122,43 @@ class Checkpoint:
                 ) from None
         self._crc_start, self._first_piece = zlib.crc32(body), self._end
 
-    def _check_first_line(self, line: bytes) -> None:
-        if line == records.FIRST_LINE:
-            return
-        if records.FIRST_LINE.startswith(line):
+    def _version(self, line: bytes) -> int:
+        if line in records.FIRST_LINES:
+            return records.FIRST_LINES[line]
+        if any(each.startswith(line) for each in records.FIRST_LINES):
             raise records.TornRecord
         version = line.removeprefix(records.FORMAT_NAME).strip()
         is_checkpoint = line.startswith(records.FORMAT_NAME) and version.isdigit()
         if is_checkpoint and int(version) > records.VERSION:
             raise InvalidValueError(
                 f"The checkpoint {self._path} has format version {int(version)}, but this "
-                f"cnptools reads only version {records.VERSION}. Upgrade cnptools."
+                f"cnptools reads up to version {records.VERSION}. Upgrade cnptools."
             )
         raise InvalidValueError(
             f"{self._path} is not a cnptools checkpoint. Give the name of a new file."
         )
 
-    def _check_identity(self, stored: Identity, current: Identity) -> None:
-        if phrases := differences(stored, current):
+    def _check_identity(
+        self, stored: Identity, current: Identity, probes: Probes | None, version: int
+    ) -> None:
+        # The stored points mean nothing to a run that differs in other ways.
+        phrases = differences(
+            {key: stored[key] for key in current if key in stored}, current
+        )
+        if not phrases:
+            probed = probes(stored) if probes and version > 1 else {}
+            phrases = differences(stored, {**current, **probed})
+        if phrases:
             raise InvalidValueError(
                 f"The checkpoint {self._path} is from another run, which differs in: "
                 f"{', '.join(phrases)}. Give another file, or delete it to start afresh."
+            )
+        if probes and version == 1:
+            warn(
+                f"The checkpoint {self._path} has format version 1, which knows the model "
+                "only near the parameters' own values. It is resumed. If the model has "
+                "changed since, or is fitted by 'gauss' with a covariance and empty bins, "
+                "delete the file to start afresh."
             )
 
     def _write(self, data: bytes) -> None:
@@ -166,6 +188,24 @@ class Checkpoint:
     def _reporting_failure(self) -> AbstractContextManager[None]:
         remedy = "Check the name, the permissions and the free space."
         return as_file_error(f"Cannot use the checkpoint {self._path}", remedy)
+
+
+def stored_identity(path: Path) -> Identity:
+    """What a checkpoint says of its run. If it cannot say, using it will tell why."""
+    with suppress(
+        OSError,
+        ValueError,
+        records.TornRecord,
+        records.DamagedFrame,
+        records.DamagedBody,
+    ):
+        if path.is_file():
+            with path.open("rb") as stream:
+                if stream.readline(len(records.FIRST_LINE)) in records.FIRST_LINES:
+                    return records.decode_identity(
+                        records.read_body(stream, path.stat().st_size)
+                    )
+    return {}
 
 
 def _open(path: Path) -> FileIO:

@@ -1,9 +1,12 @@
 """Tell whether a checkpoint belongs to a run, and if not, what differs."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 Identity = Mapping[str, str | Sequence[float]]
+# Gives the further entries of an identity. They are evaluated at points that it chooses, and
+# returns among them. Given a stored identity, it uses the points that are in that.
+Probes = Callable[[Identity], Identity]
 
 # Numerical fingerprints may round differently on another machine.
 _RELATIVE_TOLERANCE = 1e-9

@@ -1,10 +1,13 @@
 """The bytes of a checkpoint file.
 
-The file starts with the line "cnptools checkpoint 1". Records follow, each of them a frame
+The file starts with the line "cnptools checkpoint 2". Records follow, each of them a frame
 and a body. The frame holds the body's length (8 bytes), the body's CRC-32, and the CRC-32 of
 those twelve bytes, all little-endian. The first body is the run's identity in JSON. Each
 later one is a finished range: a line of JSON, then the arrays that it lists, in C order.
 Their CRCs start from that of the identity, so that no record is valid in another run's file.
+
+Version 1 differs only in that its identity lacks the probes: the model's values at points
+of the run's own.
 """
 
 import json
@@ -20,8 +23,9 @@ from cnptools.running.identity import Identity, plain
 from cnptools.running.job import Piece, Rows
 
 FORMAT_NAME = b"cnptools checkpoint "
-VERSION = 1
-FIRST_LINE = b"%s%d\n" % (FORMAT_NAME, VERSION)
+VERSION = 2
+FIRST_LINES = {b"%s%d\n" % (FORMAT_NAME, each): each for each in (1, VERSION)}
+*_, FIRST_LINE = FIRST_LINES
 
 _FIELDS = struct.Struct("<QI")
 _FRAME_SIZE = _FIELDS.size + 4

@@ -13,7 +13,7 @@ import numpy as np
 from cnptools.errors import CnpError, InvalidTypeError, InvalidValueError
 from cnptools.running.checkpoint import Checkpoint
 from cnptools.running.executors import check_placement, open_pool
-from cnptools.running.identity import Identity
+from cnptools.running.identity import Identity, Probes
 from cnptools.running.job import Job, Piece, Ranges, Rows
 from cnptools.running.pacing import Pacer
 from cnptools.running.pools import Pool
@@ -46,6 +46,7 @@ class Run:
         checkpoint: A file that keeps finished items, and from which they are taken.
         identity: Returns what a checkpoint must share with this run. Strings must be
             equal, and sequences of numbers equal to a relative 1e-9.
+        probes: Gives further entries of that identity.
         foreseen: How many items may be asked for in all, if that is done in rounds.
     """
 
@@ -59,18 +60,19 @@ class Run:
         progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         identity: Callable[[], Identity] | None = None,
+        probes: Probes | None = None,
         foreseen: int = 0,
     ) -> None:
         check_placement(executor, workers)
         self._job, self._noun, self._foreseen = job, noun, foreseen
         self._placement = executor, workers
         self._wants_bar = _checked_progress(progress)
-        self._path = _checked_path(checkpoint)
+        self._path = checked_path(checkpoint)
         self._opened = ExitStack()
         self._pool: Pool | None = None
         self._file: Checkpoint | None = None
         if self._path is not None:
-            self._file = Checkpoint(self._path, identity() if identity else {})
+            self._file = Checkpoint(self._path, identity() if identity else {}, probes)
             self._opened.callback(self._file.close)
 
     def rows(self, wanted: Ranges) -> Rows:
@@ -190,7 +192,7 @@ def _checked_progress(progress: object) -> bool | None:
     return bool(progress)
 
 
-def _checked_path(checkpoint: object) -> Path | None:
+def checked_path(checkpoint: object) -> Path | None:
     if checkpoint is None:
         return None
     remedy = "Give the name of a file, such as 'run.checkpoint'."

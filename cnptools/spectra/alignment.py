@@ -1,6 +1,9 @@
 """Whether the arrays that xarray is about to join have the same labels and bins."""
 
-from collections.abc import Container, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Container, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,11 +11,20 @@ import pandas as pd
 import xarray as xr
 
 from cnptools.errors import InvalidValueError
-from cnptools.spectra.axes import bound_names, edge_coords
+from cnptools.spectra.axes import Floats, bound_names, edge_coords
 from cnptools.spectra.labels import differing_labels, require_same_bins, same_labels
 
 _NAMES = ("one array", "the other")
 _Variables = Mapping[Hashable, xr.Variable]
+
+
+class Match(Enum):
+    """How some arrays with the same labels have to be aligned."""
+
+    IDENTICAL = auto()
+    # The order is the same, but one of them has no index to take part.
+    SAME_ORDER = auto()
+    REORDERED = auto()
 
 
 def require_matching(
@@ -20,47 +32,77 @@ def require_matching(
     *,
     ignored: Container[Hashable] = (),
     by_position: bool = False,
-) -> bool:
-    """Refuse coordinates whose labels or edges differ, and say if their order does.
+) -> Match:
+    """Refuse coordinates whose labels or edges differ.
 
     Dimensions in `ignored` are not joined. If the join is `by_position`, the order must
     be the same too, and floating-point labels may differ by rounding.
     """
-    first_labels: dict[Hashable, tuple[pd.Index[Any], bool]] = {}
-    first_edges: dict[Hashable, tuple[pd.Index[Any], list[xr.Variable]]] = {}
-    is_reordered = False
+    labelled: dict[Hashable, list[_Labels]] = {}
+    dims: list[Hashable] = []
     for coords in coordinates:
-        variables = coords.variables
+        variables = dict(coords.variables)
+        dims += coords.dims
         for name, variable in variables.items():
-            if variable.ndim != 1 or (dim := variable.dims[0]) in ignored:
-                continue
-            if name != dim and not _is_further_index(coords, name, dim):
-                continue
-            labels, has_index = variable.to_index(), _has_index(coords, name)
-            first, both = first_labels.setdefault(name, (labels, has_index))
-            if first is not labels and not first.equals(labels):
-                if by_position or not (both and has_index):
-                    _require_same_order(name, first, labels)
+            if variable.ndim == 1 and variable.dims[0] not in ignored:
+                is_pandas = isinstance(variable, xr.IndexVariable)
+                if name == variable.dims[0] or (
+                    is_pandas and not _is_level(variables, name)
+                ):
+                    has_index = is_pandas or name in coords.xindexes
+                    labelled.setdefault(name, []).append(
+                        _Labels(variables, name, has_index)
+                    )
+    is_reordered, is_complete = False, True
+    for name, (first, *others) in labelled.items():
+        is_complete &= first.has_index and dims.count(name) == len(others) + 1
+        for other in others:
+            is_complete &= other.has_index
+            if not first.index.equals(other.index):
+                if by_position or not (first.has_index and other.has_index):
+                    _require_same_order(name, first.index, other.index)
+                    is_complete = False
                     continue
-                _require_same_set(name, first, labels)
+                _require_same_set(name, first.index, other.index)
                 is_reordered = True
-            for key, edges in _edges(variables, dim, labels) if name == dim else ():
-                _require_same_edges(
-                    key, first_edges.setdefault(key, (labels, edges)), (labels, edges)
-                )
-    return is_reordered
+        _require_same_edges([first, *others] if others else [])
+    if is_reordered:
+        return Match.REORDERED
+    return Match.IDENTICAL if is_complete else Match.SAME_ORDER
 
 
-def _has_index(coords: xr.Coordinates, name: Hashable) -> bool:
-    is_pandas = isinstance(coords.variables[name], xr.IndexVariable)
-    return is_pandas or name in coords.xindexes
+@dataclass
+class _Labels:
+    """One coordinate by which an array is matched, among all its `variables`."""
+
+    variables: _Variables
+    name: Hashable
+    has_index: bool
+
+    @cached_property
+    def index(self) -> "pd.Index[Any]":
+        return self.variables[self.name].to_index()
+
+    def edges(self) -> Iterator[tuple[Hashable, Floats]]:
+        """The lower and upper edges, also of each level that labels were stacked from."""
+        variables, dims = self.variables, self.variables[self.name].dims
+        found = {self.name: edge_coords(variables, self.name)}
+        if isinstance(self.index, pd.MultiIndex):
+            found = {
+                level: [
+                    variables[key] for key in bound_names(level) if key in variables
+                ]
+                for level in self.index.names
+            }
+        for name, edges in found.items():
+            if [each.dims for each in edges] == [dims, dims]:
+                yield name, np.array([each.values for each in edges], dtype=np.float64)
 
 
-def _is_further_index(coords: xr.Coordinates, name: Hashable, dim: Hashable) -> bool:
-    """Whether xarray matches by this coordinate, other than as a level of stacked labels."""
-    own = coords.variables.get(dim)
-    is_level = isinstance(own, xr.IndexVariable) and name in (own.level_names or ())
-    return isinstance(coords.variables[name], xr.IndexVariable) and not is_level
+def _is_level(variables: _Variables, name: Hashable) -> bool:
+    """Whether a coordinate is a part of stacked labels, which are compared as a whole."""
+    own = variables.get(variables[name].dims[0])
+    return isinstance(own, xr.IndexVariable) and name in (own.level_names or ())
 
 
 def _require_same_set(
@@ -82,32 +124,18 @@ def _require_same_order(
         )
 
 
-def _edges(
-    variables: _Variables, dim: Hashable, labels: "pd.Index[Any]"
-) -> Iterator[tuple[Hashable, list[xr.Variable]]]:
-    """The lower and upper edges of a dimension, or of each level that it was stacked from."""
-    if not isinstance(labels, pd.MultiIndex):
-        if edges := edge_coords(variables, dim):
-            yield dim, edges
-        return
-    for level in labels.names:
-        edges = [variables[key] for key in bound_names(level) if key in variables]
-        if [each.dims for each in edges] == [(dim,), (dim,)]:
-            yield level, edges
-
-
-def _require_same_edges(
-    name: Hashable,
-    first: tuple["pd.Index[Any]", list[xr.Variable]],
-    second: tuple["pd.Index[Any]", list[xr.Variable]],
-) -> None:
-    if first[1] is second[1] or first[0].nlevels != second[0].nlevels:
-        return
-    wanted, own = (
-        np.array([each.values for each in edges], dtype=np.float64)
-        for _, edges in (first, second)
-    )
-    if not first[0].equals(second[0]):
-        own = own[:, second[0].get_indexer(first[0])]
-    if not np.array_equal(wanted, own):
-        require_same_bins(name, (wanted[0], wanted[1]), (own[0], own[1]), _NAMES)
+def _require_same_edges(arrays: Sequence[_Labels]) -> None:
+    firsts: dict[Hashable, tuple[_Labels, Floats]] = {}
+    for each in arrays:
+        for name, own in each.edges():
+            first, wanted = firsts.setdefault(name, (each, own))
+            if first is each or first.index.nlevels != each.index.nlevels:
+                continue
+            if not (
+                first.index.equals(each.index) or same_labels(first.index, each.index)
+            ):
+                own = own[:, each.index.get_indexer(first.index)]
+            if not np.array_equal(wanted, own):
+                require_same_bins(
+                    name, (wanted[0], wanted[1]), (own[0], own[1]), _NAMES
+                )

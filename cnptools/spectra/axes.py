@@ -65,6 +65,8 @@ def edge_coords(
     coords: Mapping[Hashable, xr.Variable], dim: Hashable
 ) -> list[xr.Variable]:
     """The coordinates that hold the lower and the upper edges, or none."""
+    if len(coords) < 2:
+        return []
     along = {
         name: coord
         for name, coord in coords.items()

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from cnptools.errors import CnpError, InvalidValueError, UnsupportedVersionError
-from cnptools.spectra.alignment import require_matching
+from cnptools.spectra.alignment import Match, require_matching
 from cnptools.spectra.axes import binned_coords
 
 _Result = TypeVar("_Result")
@@ -90,13 +90,19 @@ class _Hooks:
         if len(objects) > 1:
             if isinstance(ignored, Iterator):
                 ignored = options["exclude_dims"] = tuple(ignored)
-            is_reordered = self._check(
+            match = self._check(
                 objects,
                 ignored=[ignored] if isinstance(ignored, str) else ignored,
                 by_position=join == "override",
             )
-            if is_reordered and join == "exact":
+            if match is Match.REORDERED and join == "exact":
                 options["join"] = "inner"
+            elif (
+                match is Match.IDENTICAL
+                and join == "inner"
+                and not options.get("indexes")
+            ):
+                options["join"] = "exact"  # It is the same, but copies no index.
         original(aligner, objects, **options)
 
     def _updating(
@@ -114,7 +120,7 @@ class _Hooks:
             self._check((dataset, *arrays))
         return original(dataset, other)
 
-    def _check(self, objects: tuple[Any, ...], **options: Any) -> bool:
+    def _check(self, objects: tuple[Any, ...], **options: Any) -> Match | None:
         """Refuse a mismatch in a strict thread, and only note one in any other."""
         scopes, thread = self._scopes, threading.get_ident()
         coordinates = (getattr(each, "coords", each) for each in objects)
@@ -131,7 +137,7 @@ class _Hooks:
             except CnpError as error:
                 for scope in scopes:
                     scope.mismatches.setdefault(other, error)
-        return False
+        return None
 
 
 _HOOKS = _Hooks()

@@ -64,11 +64,6 @@ def _mighell_variance(observed: Any, expected: Any) -> Any:
 class _Gauss(Statistic):
     _has_determinant = True
 
-    def _beside_determinant(self, observed: Any, variance: Any) -> Any:
-        # With these, a covariance of zero gives back each bin's own term.
-        empty = np.where((observed == 0) & (variance > 0), -np.log(variance), 0.0)
-        return self._normalised(empty, observed, 1.0)
-
     def _normalised(self, terms: Any, observed: Any, variance: Any) -> Any:
         # This is sqrt(M² + 1/4) − 1/2 without the cancellation at small M.
         best = observed * (observed / (np.sqrt(observed * observed + 0.25) + 0.5))

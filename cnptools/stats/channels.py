@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -10,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
-from cnptools.phrases import listing
+from cnptools.phrases import listing, span
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.grids import KIND, is_ratio
 from cnptools.spectra.labels import as_floats, refuse, reordered, spread_over
@@ -21,6 +22,10 @@ StatisticLike = str | Statistic | Mapping[str, str | Statistic]
 Dims = Hashable | Iterable[Hashable] | None
 
 DEFAULT_NAME = "counts"
+# Data are not counts if the logarithm of their variance over their sum is beyond this,
+_OTHER_VARIANCE = 0.15
+# or if the two differ by so many errors in this share of the bins.
+_FAR_ERRORS, _FAR_SHARE = 5, 0.1
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,40 @@ class Channel:
     variance: xr.DataArray | None
     statistic: Statistic
     used: NDArray[np.bool_]
+
+    @property
+    def has_poisson_variances(self) -> bool:
+        """Whether it holds counts, with stored variances that equal them."""
+        if self.variance is None or not self.statistic.counts:
+            return False
+        stored, counts = (
+            self.variance.values[self.used],
+            self.observed.values[self.used],
+        )
+        return bool(np.allclose(stored, counts, rtol=1e-6, atol=0))
+
+    @cached_property
+    def warning_of_weights(self) -> str | None:
+        """What to say if the stored variances show that the data are not counts."""
+        if self.variance is None or not self.statistic.counts:
+            return None
+        known = self.used & np.isfinite(self.variance.values)
+        stored, counts = self.variance.values[known], self.observed.values[known]
+        if not (stored.any() and counts.any()):
+            return None
+        # Variances that were left behind by other counts of the same mean are no weights.
+        is_far = abs(stored - counts) > _FAR_ERRORS * np.sqrt(stored + counts)
+        ratios = stored.sum() / counts.sum(), is_far.mean()
+        if abs(np.log(abs(ratios[0]))) < _OTHER_VARIANCE and ratios[1] < _FAR_SHARE:
+            return None
+        each = stored[counts > 0] / counts[counts > 0]
+        return (
+            f"The data {self.name!r} are not counts: {variance_name(self.name)!r} is "
+            f"{span(each, '.3g')} times their contents. The statistic "
+            f"{self.statistic.name!r} is for counts and ignores that, so the errors are wrong. "
+            "For weighted or scaled data, use statistic='given_variance'. To treat them as "
+            "counts all the same, drop the variances."
+        )
 
     def terms(self, observed: Any, expected: Any, nominal: Any, given: Any) -> Any:
         """Each bin's contribution, for plain or traced arrays."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cnptools.errors import warn
 from cnptools.spectra.joins import strict_joins
 from cnptools.spectra.labels import (
     as_floats,
@@ -69,6 +70,8 @@ def chi2(
     channels = make_channels(
         data, list(predictions), statistic, skip_empty, covered=covariance is not None
     )
+    for text in filter(None, (each.warning_of_weights for each in channels)):
+        warn(text)
     arrays = [
         as_floats(
             predictions[each.name], f"The prediction of {each.name!r}", each.observed

@@ -1,12 +1,13 @@
 """What a statistic is: one bin's share of a chi-square, written once for any arrays."""
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from collections.abc import Callable, Hashable
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 
+from cnptools.engine.arrays import Floats
 from cnptools.engine.graph import Constant, Elementwise, Input, ordered
 from cnptools.engine.tracer import Traced, recorded
 from cnptools.errors import InvalidTypeError, InvalidValueError
@@ -15,6 +16,8 @@ Formula = Callable[[Any, Any], Any]
 
 # Below this the square of a prediction, or of its inverse, nears the end of float64.
 _UNDERFLOW = 1e-100
+# The relative step of a finite difference. A slope that is smaller still is rounding.
+_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -111,11 +114,33 @@ class Statistic:
         return observed
 
     def _normalised(self, terms: Any, observed: Any, variance: Any) -> Any:
+        """The terms with the logarithm of the variance and a constant, if it has those."""
         return terms
 
-    def _beside_determinant(self, observed: Any, variance: Any) -> Any:
-        """What each bin adds to rᵀV⁻¹r + ln det V, given its statistical variance."""
-        return 0.0
+    @cached_property
+    def _moment_tables(self) -> dict[Hashable, Floats]:
+        """What `moments` has worked out so far."""
+        return {}
+
+    @cached_property
+    def _allows_no_prediction(self) -> bool:
+        """Whether a bin with counts has a finite term if nothing is predicted."""
+        zero = np.zeros(1)
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(self._terms(np.ones(1), zero, zero, 1.0)).all())
+
+    @cached_property
+    def _for_asimov(self) -> "Statistic":
+        """The statistic without its slope where the prediction equals the data, if any."""
+        if self.formula is None:
+            if type(self)._centre is Statistic._centre and not self._has_determinant:
+                return self
+            return Statistic(self.name, variance=self.variance)
+        levels = np.array([0.7, 30.0])
+        with np.errstate(all="ignore"):
+            if not (abs(_slope_at_data(self.formula, levels)) > _STEP).any():
+                return self
+        return replace(self, formula=partial(_without_slope, self.formula))
 
     @cached_property
     def _empty_line(self) -> tuple[float, float] | None:
@@ -132,3 +157,14 @@ class Statistic:
             return None
         straight = (np.abs(slopes / slopes[0] - 1) < 1e-14).all()
         return float(slopes[0]), np.inf if straight else _UNDERFLOW
+
+
+def _slope_at_data(formula: Formula, observed: Any) -> Any:
+    step = _STEP * observed
+    rise = formula(observed, observed + step) - formula(observed, observed - step)
+    return np.where(observed != 0, rise / (2 * step), 0.0)
+
+
+def _without_slope(formula: Formula, observed: Any, expected: Any) -> Any:
+    slope = _slope_at_data(formula, observed)
+    return formula(observed, expected) - slope * (expected - observed)

@@ -156,9 +156,21 @@ def test_free_backgrounds_at_low_counts_match_the_pull_form():
     xr.testing.assert_equal(matrix.at_bound.b, pulls.at_bound.b)
 
 
-def test_gauss_says_that_it_pushes_empty_bins_up():
-    model = cnp.Model(lambda b: b, b=Parameter(0.0, bounds=(0, None)))
-    covariance = Covariance.from_sigmas(0.2)
-    analysis = cnp.Analysis(model, np.zeros(100), "gauss", covariance=covariance)
-    assert analysis.chi2() == np.inf
-    assert "In 100 empty bins with an absolute covariance" in cnp.fit(analysis).message
+@pytest.mark.parametrize(
+    "covariance",
+    [
+        Covariance.from_sigmas(0.2),
+        Covariance.from_shifts(0.2),
+        Covariance(paired(0.02 * (1 + np.eye(100)))),
+        Covariance.from_sigmas(0.3, fractional=True),
+    ],
+    ids=["diagonal", "low rank", "block", "fractional"],
+)
+def test_n23_under_gauss_empty_bins_never_favour_a_signal(covariance):
+    model = cnp.Model(lambda b: b, b=Parameter(1.0, bounds=(0, None)))
+    empty = along("energy", np.zeros(100))
+    analysis = cnp.Analysis(model, empty, "gauss", covariance=covariance)
+    values = [analysis.chi2(b=b) for b in (0, 1e-6, 1e-3, 0.17, 1, 30)]
+    assert values[0] == pytest.approx(0, abs=1e-6)
+    assert (np.diff(values) > 0).all()
+    assert cnp.fit(analysis).values.b == pytest.approx(0, abs=1e-6)

@@ -96,7 +96,7 @@ def test_factors_of_random_patterns(size, density, seed):
 
     factors = structure.factor(matrix, 0.5, held)
     solution = structure.solve(factors, vector)
-    variances = structure.inverse_diagonal(factors)
+    variances = structure.diagonal(structure.selected_inverse(factors))
     for lane, kept in enumerate(~held.T):
         inverse = np.linalg.inv((dense + 0.5 * np.eye(size))[np.ix_(kept, kept)])
         np.testing.assert_allclose(

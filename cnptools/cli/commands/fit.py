@@ -28,6 +28,7 @@ def _json(result: cnp.FitResult) -> dict[str, Any]:
     return {
         "values": values,
         "errors": result.errors,
+        "bias": result.bias,
         "at_bound": result.at_bound,
         "dims": {name: array.dims for name, array in values.items()},
         "labels": values.indexes,

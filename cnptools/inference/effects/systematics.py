@@ -9,6 +9,7 @@ import xarray as xr
 
 from cnptools.engine.arrays import Floats, Indices, batches
 from cnptools.errors import InvalidValueError
+from cnptools.inference.bias.assessment import of_interest
 from cnptools.inference.diagnostics import NUISANCE, along_nuisances, standardised
 from cnptools.inference.effects.bands import after_fit, before_fit
 from cnptools.inference.effects.breakdown import GROUP, breakdown, grouped
@@ -124,6 +125,9 @@ def systematics(
         notes.add(
             f"{outcome.message[0]} Such a value has no error, and adds none to others."
         )
+    landscape.required(Minima.of(outcome), notes)
+    studied = np.flatnonzero(of_interest(problem)) if name is None else variable
+    landscape.warn_of_bias(outcome.x, studied, notes, held=~free[:, None])
     for caveat in outcome.one_sided(0):
         notes.add(caveat)
     if problem.penalties:

@@ -175,6 +175,7 @@ def interval(
         ):
             break
 
+    landscape.warn_of_bias(best.x, np.array([variable]), notes, corrected=shift)
     bounds = landscape.layout.lower[element[0]], landscape.layout.upper[element[0]]
 
     def corrected(end: End) -> End:

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Indices, Mask, batches
+from cnptools.engine.arrays import Floats, Indices, Mask, batches, filled
 from cnptools.engine.batch import SAME_MINIMUM
+from cnptools.engine.graph import Evaluation
 from cnptools.engine.terms import Data
 from cnptools.errors import InvalidValueError
+from cnptools.inference.bias.assessment import Bias
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import (
     WORTH_COMPILING,
@@ -21,6 +23,7 @@ from cnptools.inference.minimiser import (
 )
 from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.reports import Notes
+from cnptools.inference.roles import assign_roles
 from cnptools.inference.starts import Starts, StartsLike, overlaid
 from cnptools.inference.toys.expectation import (
     data_columns,
@@ -29,6 +32,7 @@ from cnptools.inference.toys.expectation import (
 )
 from cnptools.inference.toys.feeding import Feed
 from cnptools.inference.toys.samples import centre_name
+from cnptools.inference.validity import misleading_inputs
 from cnptools.model.analysis import Analysis
 from cnptools.model.elements import given_values
 from cnptools.phrases import listing
@@ -125,16 +129,15 @@ class Landscape:
         """The same for the data that x predicts. With several, each fit has its own."""
         plain = self.analysis._problem.for_toys()
         columns = data_columns(plain) | pull_columns(plain, centre_name)
-        feed = Feed.of(self.analysis, columns, self._setting.lock)
-        other = copy.copy(self)
-        tilts = feed.problem.penalties.centred_on(x)
-        varying = [*feed.setting.varying, *tilts]
-        other.problem, other._setting = (
-            feed.problem,
-            replace(feed.setting, varying=varying),
+        feed = Feed.of(self.analysis, columns, self._setting.lock, asimov=True)
+        data, other = feed.batch(expected_sample(plain, [x])), copy.copy(self)
+        term, inputs = feed.problem.asimov_term, {**feed.setting.base, **data.inputs}
+        further = {} if term is None else term.inputs(x, inputs)
+        other.problem = feed.problem
+        other._setting = replace(
+            feed.setting, varying=[*feed.setting.varying, *further]
         )
-        data = feed.batch(expected_sample(plain, [x]))
-        other._data = replace(data, inputs={**data.inputs, **tilts})
+        other._data = replace(data, inputs={**data.inputs, **further})
         return other
 
     def fits(
@@ -153,20 +156,23 @@ class Landscape:
         minima = minimiser.minimise(data.take(sets), x)
         return replace(minima, x=minima.x[: len(x)], absent=minima.absent[: len(x)])
 
-    def candidates(self, held: Indices, x: Floats, first: int = 0) -> Minima:
+    def candidates(self, held: Indices, x: Floats, data_sets: Indices = ONLY) -> Minima:
         """The fits from each x and then from each start: (fits, starts) in C order."""
         given = self._starts.values(self.mask(held))[0]
         given = np.hstack([np.full_like(self.own, np.nan), given])
         points = overlaid(x[:, :, None], given[:, None, :])
-        sets = first + np.arange(x.shape[1]).repeat(given.shape[1])
+        sets = np.broadcast_to(data_sets, x.shape[1]).repeat(given.shape[1])
         return self.fits(held, points.reshape(len(x), sets.size), sets)
 
-    def search(self, held: Indices, x: Floats) -> Minima:
+    def search(
+        self, held: Indices, x: Floats, data_sets: Indices | None = None
+    ) -> Minima:
         """The lowest of the `candidates` for each x."""
+        sets = np.arange(x.shape[1]) if data_sets is None else data_sets
         count, each = x.shape[1], 1 + self._starts.values(self.mask(held))[0].shape[1]
         best = Minima(x.copy(), np.zeros(x.shape, dtype=bool), np.full(count, np.nan))
         for own in batches(count, each * (len(x) + 1)):
-            found = self.candidates(held, x[:, own], int(own[0]))
+            found = self.candidates(held, x[:, own], sets[own])
             lowest = found.rank.reshape(own.size, each).argmin(axis=1)
             best.put(own, found.take(each * np.arange(own.size) + lowest))
         return best
@@ -183,10 +189,43 @@ class Landscape:
                 f"{what} failed, so there is no minimum to measure from. "
                 f"{best.faults[0].text} Other `starts` may help."
             )
-        self.problem.confirm(best.x)
+        self.check_best_fit(best.x, notes)
         if best.faults and (culprits := best.faults[0].culprits) is not None:
             notes.add(f"{what} does not determine {self.problem.names_of(culprits)}.")
         return float(best.chi2[0])
+
+    def check_best_fit(self, x: Floats, notes: Notes) -> None:
+        """Check the record there, and warn of inputs that mislead."""
+        self.problem.confirm(x)
+        for _, text in misleading_inputs(self.problem, self.evaluate(x)):
+            notes.warn(text)
+
+    def evaluate(self, x: Floats) -> Evaluation:
+        """At some values of the parameters, with no shifts for covariances."""
+        data = {n: filled(v, n.size, x.shape[1]) for n, v in self.inputs.items()}
+        return self.problem.chi_square.unshifted(
+            {**data, self.problem.trace.variables.node: x}
+        )
+
+    def warn_of_bias(
+        self,
+        x: Floats,
+        tested: Indices,
+        notes: Notes,
+        *,
+        held: Mask | None = None,
+        corrected: float = 0.0,
+    ) -> None:
+        """Warn if the `tested` variables are biased, were any of some points true."""
+        if not (x := x[:, np.isfinite(x).all(axis=0)]).size:
+            return
+        problem, fixed = self.problem, self.mask(NONE) if held is None else held
+        roles = assign_roles(problem, problem.objective, fixed, ONLY, self.inputs)
+        fitted = roles.fitted.repeat(x.shape[1], axis=1)
+        bias = Bias(problem, problem.objective, self.evaluate(x), fitted)
+        texts = bias.warnings(self.mask(tested), corrected=corrected)
+        for text in list(texts.values())[:1]:
+            notes.warn(text)
 
     def confirm(self, points: Minima) -> None:
         """Check the record at the lowest of a grid's points, and in each half of it."""

@@ -19,6 +19,8 @@ from cnptools.inference.reports import Notes
 from cnptools.phrases import counted, listing, span
 
 VERTEX = "vertex"
+# The attribute of an axis beyond whose last value the margin stays as it is.
+LEVELS_OFF = "levels_off"
 # An impossible point counts as this far out, which puts a line just short of it.
 _IMPOSSIBLE = -1e-3
 # A margin that drops by more within one cell is not known to be straight there.
@@ -84,6 +86,8 @@ def _pieces(margin: xr.DataArray, top: float, notes: Notes) -> list[tuple[End, E
 
     def end(inside: int, step: int) -> End:
         outside = inside + step
+        if outside == x.size and axis.attrs.get(LEVELS_OFF):
+            return End(np.inf, "open")
         if not 0 <= outside < x.size:
             at_bound = x[inside] == axis.attrs["bounds"][step > 0]
             return End(float(x[inside]), "bound" if at_bound else "grid")

@@ -183,6 +183,8 @@ def scan(
     if bias is not None:
         points = found.shifted(given_bias(bias, found, grid))
         notes.add("Each point's fit is made at its values plus their bias.")
+    else:
+        landscape.warn_of_bias(found.best.x, found.held, notes)
     reasons = np.full(points.chi2.size, "", dtype=object)
     reasons[list(points.faults)] = [each.text for each in points.faults.values()]
     result = axes.labelled(

@@ -20,6 +20,7 @@ from cnptools.inference.toys.fingerprints import (
     of_problem,
     of_starts,
 )
+from cnptools.inference.toys.probes import probed, spaced
 from cnptools.model.analysis import Analysis
 from cnptools.running.job import Rows
 from cnptools.running.run import run
@@ -71,13 +72,25 @@ class TileJob(StudyJob):
             **of_grid(self._grid),
         }
 
+    def probes(self, stored: Fingerprints) -> Fingerprints:
+        landscape, every = self._landscape, np.arange(np.prod(self._grid.shape))
+        points = placed(landscape, self._grid, self._start, spaced(every))
+        return probed(landscape.problem, "points", points, landscape.starts, stored)
+
 
 def profiled_in_tiles(
     landscape: Landscape, grid: Grid, start: Floats, placement: Mapping[str, Any]
 ) -> Minima:
     """As `profiled`. Only the starts across the borders of tiles are tried here."""
     job = TileJob((landscape.analysis, grid, start, landscape.starts))
-    rows = run(job, len(job.tiles), noun="tile", identity=job.identity, **placement)
+    rows = run(
+        job,
+        len(job.tiles),
+        noun="tile",
+        identity=job.identity,
+        probes=job.probes,
+        **placement,
+    )
     numbers = np.arange(np.prod(grid.shape)).reshape(grid.shape)
     tiles, places = np.empty((2, numbers.size), dtype=np.int64)
     for number, tile in enumerate(job.tiles):

@@ -1,6 +1,6 @@
 """The toys themselves, and the data without any fluctuation."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,18 @@ import xarray as xr
 
 from cnptools.errors import CnpWarning, warn
 from cnptools.inference.fitting import require_analysis
-from cnptools.inference.toys.drawing import Draws, Recipe, Truth, doubt_of_penalties
+from cnptools.inference.toys.drawing import Draws, Recipe, doubt_of_penalties
 from cnptools.inference.toys.results import along, numbered, require_free_names
 from cnptools.inference.toys.samples import TOY
 from cnptools.model.analysis import Analysis
 from cnptools.model.fallback import untraced_on_mismatch
+from cnptools.model.truth import Truth
+from cnptools.phrases import listing
 from cnptools.running.run import checked_count
-from cnptools.spectra.labels import gathered, with_data
+from cnptools.spectra.labels import gathered
+
+# Less than this share of a pull's width, or of a unit of chi-square, moves no result.
+_SLIGHT = 1e-3
 
 
 @untraced_on_mismatch
@@ -69,29 +74,48 @@ def draw_toys(
 def asimov(analysis: Analysis, *, truth: Mapping[str, Any] | None = None) -> Any:
     """The analysis's data, with the prediction in the place of what it fits.
 
-    Fit them with `analysis.replace(data=...)`. Bins that are NaN stay so.
+    To fit them, use `analysis.asimov(truth)` instead, which also centres the pulls on the
+    truth. If the data alone would not fit back to the truth, a warning says why, and so
+    does their attribute `note`. Bins that are NaN stay so.
 
     Args:
         analysis: Its prediction is taken at the parameters' own values.
-        truth: Other values, by parameter. The pulls keep their centres.
+        truth: Other values, by parameter.
     """
     require_analysis(analysis, "asimov")
     true = Truth(analysis, truth)
-    true.confirm()
-    lanes = [true.at(lane) for lane in range(true.problem.slices.count)]
-    arrays = {}
-    for each in true.problem.comparisons:
-        parts = [true.expected(each, values, lane) for lane, values in enumerate(lanes)]
-        observed = each.channel.observed
-        expected = each.placement.labelled(np.array(parts)).transpose(
-            ..., *observed.dims
+    data = true.data()
+    if reasons := list(_reasons_not_to_fit_back(true)):
+        note = (
+            f"These data will not fit back to their truth: {'; '.join(reasons)}. Use "
+            "analysis.asimov(truth), which is a whole analysis that does."
         )
-        by_fit = expected.values.reshape(-1, *observed.shape)
-        # A variable that separate fits share gains their dimensions only if it must.
-        if np.array_equal(by_fit, by_fit[:1].repeat(len(by_fit), 0), equal_nan=True):
-            expected = with_data(observed, by_fit[0])
-        arrays[each.channel.name] = expected.rename(observed.name)
-    data = analysis.data
-    if isinstance(data, xr.Dataset):
-        return data.assign(arrays)
-    return data | arrays if isinstance(data, dict) else arrays.popitem()[1]
+        warn(note)
+        if isinstance(data, xr.Dataset | xr.DataArray):
+            data.attrs = {**data.attrs, "note": note}
+    return data
+
+
+def _reasons_not_to_fit_back(true: Truth) -> Iterator[str]:
+    problem, layout = true.problem, true.problem.layout
+    left = np.zeros_like(layout.free)
+    for name, given in true.given.items():
+        elements = layout.places[name].start + problem.placements[name].own
+        moved = abs(given - layout.centre[elements]) > _SLIGHT * layout.sigma[elements]
+        left[elements[moved]] = True
+    if behind := np.flatnonzero(left & layout.free).tolist():
+        names = listing(behind, layout.name_of, most=3)
+        yield f"the pulls of {names} stay behind, at their old centres"
+    construction = problem.construction
+    if construction.log_determinant:
+        yield "the log-determinant has a slope there"
+    statistics = {each.statistic.name: each.statistic for each in construction.channels}
+    for name, statistic in statistics.items():
+        if statistic._for_asimov is not statistic:
+            yield f"the statistic {name!r} has a slope there"
+    lanes = np.arange(problem.slices.count)
+    slopes = problem.penalty_slopes(
+        problem.point(true.given, lanes), problem.inputs(lanes)
+    )
+    if (abs(slopes) * problem.trace.variables.scale[:, None] > _SLIGHT).any():
+        yield "a penalty has a slope there"

@@ -17,7 +17,6 @@ from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.inference.toys.expectation import (
     data_columns,
     drawn_elements,
-    expected_bins,
     expected_sample,
     pull_columns,
 )
@@ -26,23 +25,26 @@ from cnptools.inference.toys.pulls import PullDraws
 from cnptools.inference.toys.samples import Sample, centre_name, true_name
 from cnptools.model.analysis import Analysis
 from cnptools.model.comparison import Comparison
+from cnptools.model.truth import Truth
 from cnptools.phrases import listing
-from cnptools.spectra.labels import refuse, require_choice
+from cnptools.spectra.labels import require_choice
 from cnptools.stats.covariances.fluctuation import Fluctuation
 
 _NUISANCES = ("frequentist", "prior", "fixed")
-# Whole numbers are exact up to about here.
-_LARGEST_MEAN = 1e15
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that defines a sequence of toys. It is what workers are sent."""
+    """All that defines a sequence of toys. It is what workers are sent.
+
+    `held` is NaN for each element, or the value of one whose pull is not to be drawn.
+    """
 
     analysis: Analysis
     seed: int
     truth: Mapping[str, Any] | None
     nuisances: str
+    held: Floats | None = None
 
     def __post_init__(self) -> None:
         check_randomness(self.seed, self.nuisances)
@@ -67,44 +69,6 @@ def doubt_of_penalties(analysis: Analysis, nuisances: str) -> str | None:
         f"The penalty {listing(names, repr)} is the same in every toy, so a measurement that "
         "it stands for does not fluctuate. To have that, write it as a pull."
     )
-
-
-class Truth:
-    """An analysis at the true values of its parameters, which are `given` by lane."""
-
-    def __init__(self, analysis: Analysis, truth: Mapping[str, Any] | None) -> None:
-        self.given = analysis._problem.steering(truth, "`truth`")
-        self.problem = analysis._problem_for(self.given).for_toys()
-
-    def confirm(self) -> None:
-        """Check the record of the prediction at the truth."""
-        lanes = np.arange(self.problem.slices.count)
-        self.problem.confirm(self.problem.point(self.given, lanes))
-
-    def at(self, lane: int) -> Evaluation:
-        lanes = np.array([lane])
-        return self.problem.evaluate(self.problem.point(self.given, lanes), lanes)
-
-    def expected(self, comparison: Comparison, values: Evaluation, lane: int) -> Floats:
-        """The prediction for one lane's own bins, with NaN in those that do not exist."""
-        own, used = comparison.placement.own[lane], comparison.used[lane]
-        expected = expected_bins(self.problem, comparison, values)[own]
-        counts = comparison.channel.statistic.counts
-        for wrong, what in (
-            (~np.isfinite(expected[:, 0]), "is not a finite number"),
-            ((expected[:, 0] < 0) & counts, "is negative"),
-            ((expected[:, 0] > _LARGEST_MEAN) & counts, "is too large to be counted"),
-        ):
-            where = np.zeros(comparison.used.shape, dtype=bool)
-            where[lane] = wrong & used
-            refuse(
-                where,
-                comparison.channel.name,
-                comparison.placement.labels,
-                f"has a prediction that {what}, so it can have no toys. Check `truth` and "
-                "the parameters' values, or leave the bin out with NaN data.",
-            )
-        return np.where(used[:, None], expected, np.nan)
 
 
 class Draws:
@@ -169,9 +133,11 @@ class _LaneDraws:
         self._expected = [
             draws.truth.expected(each, self._true, lane) for each in problem.comparisons
         ]
+        layout, held = problem.layout, draws.recipe.held
+        held = np.nan * layout.centre if held is None else held
         self._pulls = [
             PullDraws(
-                problem.layout, n, problem.placements[n].own[lane], self._seed, lane
+                layout, n, problem.placements[n].own[lane], self._seed, lane, held
             )
             for n in draws.pulled
         ]
@@ -214,7 +180,9 @@ class _LaneDraws:
         for pull in self._pulls:
             rows = np.searchsorted(problem.trace.elements, pull.elements)
             true = self._true[node][rows]
-            if self._from_prior:
+            if not rows.size:
+                drawn = np.zeros((0, count))
+            elif self._from_prior:
                 x[rows] = drawn = pull.within_bounds(true, first, count)
             else:
                 drawn = pull.centres(true, first, count)

@@ -4,19 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Mask, filled
-from cnptools.engine.barriers import count_unit
-from cnptools.engine.graph import Evaluation
+from cnptools.engine.arrays import Floats, Mask
 from cnptools.errors import InvalidValueError
 from cnptools.inference.toys.samples import Column, Sample, centre_name
-from cnptools.model.comparison import Comparison
 from cnptools.model.problem import Problem
-
-# In an empty bin that it holds at zero, a fit leaves less than the one in counts, or the
-# other as a share of the largest bin.
-_HELD, _ROUNDING = 1e-6, 1e-11
-# Such a remainder grows by more than this factor beside the fit, and a true tail does not.
-_CANCELLED = 1e3
+from cnptools.model.truth import expected_bins
 
 
 def data_columns(problem: Problem) -> dict[str, Column]:
@@ -63,24 +55,3 @@ def expected_sample(problem: Problem, points: Sequence[Floats]) -> Sample:
             own = flat[layout.places[name]][problem.placements[name].own[lane]]
             parts.setdefault(centre_name(name), []).append(own)
     return Sample(count, {name: np.concatenate(each) for name, each in parts.items()})
-
-
-def expected_bins(
-    problem: Problem, comparison: Comparison, values: Evaluation
-) -> Floats:
-    """The prediction, with exactly zero where a fit has held it there.
-
-    A remainder of 10⁻¹⁰ would make the bin one with counts, whose term is a narrow well.
-    """
-    record, variables = comparison.record, problem.trace.variables
-    expected = filled(values[record.expected], comparison.bins.size, values.lanes)
-    if not record.channel.statistic.counts:
-        return expected
-    most = _HELD * count_unit(expected) + _ROUNDING * np.fmax.reduce(expected, axis=0)
-    held = (expected > 0) & (expected < most)
-    held &= values[record.observed] == 0
-    if held.any():
-        beside = variables.generic_point(values[variables.node])
-        moved = values.replace(variables.node, beside)[record.expected]
-        held &= abs(moved) > _CANCELLED * expected
-    return np.where(held, 0.0, expected)

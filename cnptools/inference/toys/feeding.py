@@ -48,10 +48,12 @@ class _Route:
         return whole
 
 
-def problem_for_toys(own: Problem, columns: Mapping[str, Column]) -> Problem:
+def problem_for_toys(
+    own: Problem, columns: Mapping[str, Column], *, asimov: bool = False
+) -> Problem:
     """The problem with inputs for what the toys vary. It warns if that escapes tracing."""
     centres = any(centre_name(name) in columns for name in own.pulls)
-    problem = own.for_toys(columns, centres=centres)
+    problem = own.for_toys(columns, centres=centres, asimov=asimov)
     for before, trace in zip(own.traces, problem.traces, strict=True):
         if before.recording.escape is None:
             warn_of_escape(trace)
@@ -99,10 +101,15 @@ class Feed:
 
     @classmethod
     def of(
-        cls, analysis: Analysis, columns: Mapping[str, Column], lock: threading.RLock
+        cls,
+        analysis: Analysis,
+        columns: Mapping[str, Column],
+        lock: threading.RLock,
+        *,
+        asimov: bool = False,
     ) -> "Feed":
         """For an analysis that is one fit."""
-        problem = problem_for_toys(analysis._problem, columns)
+        problem = problem_for_toys(analysis._problem, columns, asimov=asimov)
         return cls(problem, 0, columns, analysis.skip_empty, lock)
 
     def _rows(self, name: str, like: xr.DataArray) -> Indices:

@@ -27,7 +27,7 @@ Fingerprints = Mapping[str, str | Sequence[float]]
 _DISTANCES = (0.0, 0.01, 0.7, -0.7)
 
 
-def _weights(size: int) -> Floats:
+def sum_weights(size: int) -> Floats:
     """Between one and two, and never twice the same."""
     weights: Floats = 1 + np.sqrt(2) * np.arange(1, size + 1) % 1
     return weights
@@ -36,7 +36,7 @@ def _weights(size: int) -> Floats:
 def of_numbers(values: Any) -> list[float]:
     """Weighted sums in which nothing cancels."""
     flat = np.ravel(values).astype(np.float64)
-    weights, finite = _weights(flat.size), np.where(np.isfinite(flat), flat, 0.0)
+    weights, finite = sum_weights(flat.size), np.where(np.isfinite(flat), flat, 0.0)
     size = np.abs(finite)
     kinds = size, 2 * size + finite, np.isnan(flat), flat == np.inf, flat == -np.inf
     return [flat.size, *(float((weights * each).sum()) for each in kinds)]
@@ -89,7 +89,7 @@ def of_problem(problem: Problem) -> Fingerprints:
         flats = layout.centre, layout.lower, layout.upper, layout.sigma, layout.free
         arrays = [flat[layout.places[name]] for flat in flats]
         if (pull := parameter._pull) is not None:
-            arrays.append(abs(pull.whitening) @ _weights(parameter.value.size))
+            arrays.append(abs(pull.whitening) @ sum_weights(parameter.value.size))
             if type(pull) is not Pull:
                 found[f"the pull of {name!r}"] = pull.title
                 arrays.append(pull.up)
@@ -128,12 +128,18 @@ def of_starts(problem: Problem, starts: StartsLike) -> Fingerprints:
 def _of_functions(problem: Problem) -> dict[str, list[float]]:
     layout, free = problem.layout, problem.trace.free
     scale = np.where(layout.pulled, layout.sigma, np.abs(layout.centre))
-    moves = np.where(scale > 0, scale, 1.0) * _weights(scale.size) / 2
+    moves = np.where(scale > 0, scale, 1.0) * sum_weights(scale.size) / 2
     moves[free] *= ~np.asarray(problem.trace.variables.held_only)
+    return at_points(problem, layout.centre[:, None] + moves[:, None] * _DISTANCES)
+
+
+def at_points(problem: Problem, points: Floats) -> dict[str, list[float]]:
+    """The prediction, covariance and penalties at some values of all elements."""
+    layout, free = problem.layout, problem.trace.free
     data = {n: v for c in problem.comparisons for n, v in c.pooled_inputs().items()}
     found: dict[str, list[float]] = {"prediction": [], "covariance": []}
-    for distance in _DISTANCES:
-        x = (layout.centre + distance * moves).clip(layout.lower, layout.upper)
+    for point in points.T:
+        x = point.clip(layout.lower, layout.upper)
         data[problem.trace.variables.node] = x[free, None]
         values = problem.chi_square.unshifted(data)
         for each in problem.comparisons:
@@ -143,7 +149,7 @@ def _of_functions(problem: Problem) -> dict[str, list[float]]:
             own += of_numbers(values[term.prediction])
         if (terms := problem.covariance_terms) is not None:
             placed = parts_at(terms.grid, terms.placed, values)
-            weights = _weights(terms.grid.bins.size)
+            weights = sum_weights(terms.grid.bins.size)
             with np.errstate(all="ignore"):
                 variances = [part.variances() for part in placed.parts]
                 total = float(np.sum(variances, axis=0) @ weights) if variances else 0.0

@@ -192,7 +192,7 @@ def _fitted(
     if isinstance(job.source, Draws):
         job.source.truth.confirm()
     _warn_of_idle_centres(job.source.columns, problem)
-    rows = run(job, toys.size, identity=job.identity, **running)
+    rows = run(job, toys.size, identity=job.identity, probes=job.probes, **running)
     truths = {name: job.source.columns[name].labels for name in job.truths}
     return fitted_toys(rows, problem, study.keep, leading, truths)
 

@@ -12,6 +12,7 @@ import numpy as np
 from cnptools.engine.arrays import Floats
 from cnptools.inference.fitting import steering
 from cnptools.inference.judging import judging
+from cnptools.inference.roles import starting_point
 from cnptools.inference.starts import Starts, StartsLike
 from cnptools.inference.toys.blocks import BlockJob
 from cnptools.inference.toys.drawing import Draws, Recipe
@@ -25,6 +26,7 @@ from cnptools.inference.toys.fingerprints import (
     of_starts,
 )
 from cnptools.inference.toys.fitter import Fits, LaneFitter
+from cnptools.inference.toys.probes import probed, spaced
 from cnptools.inference.toys.results import JUDGED
 from cnptools.inference.toys.samples import Source, Stack, true_name
 from cnptools.model.analysis import Analysis
@@ -64,6 +66,7 @@ class ToyJob(BlockJob):
             problem_for_toys(each._problem_for(begin[1]), columns)
             for each in study.analyses
         ]
+        self._first_problem, self._begin = problems[0], begin
         further = None
         if study.starts is not None:
             further = Starts(problems[0], study.starts), self.source.typical()
@@ -155,6 +158,17 @@ class ToyJob(BlockJob):
             given = study.analyses[0]._problem.steering(values, what)
             found[what] = [n for each in given.values() for n in of_numbers(each)]
         return found
+
+    def probes(self, stored: Fingerprints) -> Fingerprints:
+        problem, source = self._first_problem, self.source
+        lanes = spaced(np.arange(problem.slices.count))
+        starts = starting_point(problem, *self._begin, lanes)[0]
+        found = probed(problem, "starts", starts, self._study.starts, stored)
+        if not isinstance(source, Draws):
+            return found
+        drawn = source.truth.problem
+        truths = drawn.point(source.truth.given, spaced(np.arange(drawn.slices.count)))
+        return {**found, **probed(drawn, "truths", truths, None, stored)}
 
     def _analyses(self) -> Iterable[Analysis]:
         toys = self._study.toys

@@ -13,15 +13,29 @@ _MOST_ATTEMPTS = 1000
 class PullDraws:
     """For those of some `elements` of a parameter that are free and pulled.
 
-    Correlated ones are drawn on the condition that the fixed ones stay at their centres.
+    Nothing is drawn for an element that is `held`: that has its value in the flat vector,
+    and the others NaN. Correlated ones are drawn on the condition that it stays there, and
+    that the fixed ones stay at their centres.
     """
 
     def __init__(
-        self, layout: Layout, name: str, elements: Indices, seed: int, lane: int
+        self,
+        layout: Layout,
+        name: str,
+        elements: Indices,
+        seed: int,
+        lane: int,
+        held: Floats,
     ) -> None:
         place = layout.places[name]
         self.name, self._seed, self._lane = name, seed, lane
-        self.own = np.flatnonzero((layout.free & layout.pulled)[place][elements])
+        is_drawn = (layout.free & layout.pulled & np.isnan(held))[place]
+        self.own = np.flatnonzero(is_drawn[elements])
+        self._offsets: Floats | float = 0.0
+        if not np.isnan(held[place]).all():
+            values = np.where(np.isnan(held), layout.centre, held)[place]
+            offsets = layout.pulls[name].given(~is_drawn, values)[0]
+            self._offsets = offsets[elements[self.own], None]
         self.elements = place.start + elements[self.own]
         self._bounds = (
             layout.lower[self.elements, None],
@@ -35,7 +49,7 @@ class PullDraws:
 
     def centres(self, true: Floats, first: int, count: int) -> Floats:
         """The outcomes of measuring some true values, as (elements, toys)."""
-        return self._pull.centres(true, self._stream(0), first, count)
+        return self._pull.centres(true - self._offsets, self._stream(0), first, count)
 
     def within_bounds(self, centre: Floats, first: int, count: int) -> Floats:
         """Values around a centre, drawn again until they are within the bounds."""

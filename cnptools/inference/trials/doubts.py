@@ -12,6 +12,8 @@ from cnptools.phrases import listing
 _FEW_IN_ALL, _FEW_IN_A_BIN = 5, 2
 # The cosine between the signal and what one sigma of its pulls makes of it.
 _SAME_SHAPE = 0.9
+# One whole sigma would switch off a factor that has a pull of 100%.
+_NEARLY_ONE = 0.99
 
 
 def without_effect(landscape: Landscape, null: Floats, held: Mask, among: Mask) -> str:
@@ -27,7 +29,7 @@ def without_effect(landscape: Landscape, null: Floats, held: Mask, among: Mask) 
             problem.trace.variables,
             np.where(pulled, layout.sigma[free, None], 0),
         )
-        points = (null + steps * [0, -1, 1]).clip(
+        points = (null + steps * [0, -_NEARLY_ONE, _NEARLY_ONE]).clip(
             bounds.lower[:, None], bounds.upper[:, None]
         )
         cosines = likeness(problem, landscape.inputs, points, held | pulled)

@@ -84,6 +84,7 @@ class Toys:
             progress=self.progress,
             checkpoint=self.checkpoint,
             identity=job.identity,
+            probes=job.probes,
             foreseen=plan.truths.shape[1] * self.n,
         )
         with closing(run):
@@ -100,7 +101,7 @@ class Toys:
 def _refuse_drawn_truths(plan: Plan) -> None:
     problem = plan.analysis._problem
     held = np.any([h.fixed & ~np.isnan(h.at(0)) for h in plan.hypotheses], axis=0)[:, 0]
-    elements = problem.trace.elements[held]
+    elements = problem.trace.elements[held & ~np.ravel(plan.undrawn)]
     if drawn := elements[problem.layout.pulled[elements]].tolist():
         raise InvalidValueError(
             "With nuisances='prior', each toy would have its own truth for "

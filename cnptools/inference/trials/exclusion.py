@@ -87,8 +87,9 @@ class Limits(GridReport):
     def upper(self, cl: float = 0.95) -> xr.Dataset:
         """The `observed` upper limit on the `strength`, and the `expected` ones along `band`.
 
-        They lie along any other axes of the grid, such as a mass. One is NaN if the grid
-        does not show where the exclusion begins.
+        They lie along any other axes of the grid, such as a mass. If several regions are
+        allowed, it is the end of the last. It is NaN, with a warning, if the largest value
+        of the grid is allowed.
 
         Args:
             cl: The confidence level.
@@ -111,6 +112,11 @@ class Limits(GridReport):
             own = self._doubts(cl, band).silenced()
             for place in np.ndindex(limits.shape):
                 found = self._of_margins([margin[place]], cl, band, own)
+                if found.upper_end in ("bound", "open") and (margin[place] < 0).any():
+                    own.warn(
+                        f"The largest values of {self.strength} are allowed, so there is no "
+                        "upper limit. See `interval` for what is excluded."
+                    )
                 limits[place] = found.upper if found.upper_end == "crossing" else np.nan
             for text in own.announced()[:_MOST_WARNINGS]:
                 notes.warn(text)

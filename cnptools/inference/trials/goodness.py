@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from cnptools.engine.arrays import filled
+from cnptools.engine.arrays import Floats, Mask, filled
 from cnptools.errors import InvalidValueError, UnknownNameError
 from cnptools.inference.judging import doubt_distribution, judging
 from cnptools.inference.minimiser import Minima
@@ -16,7 +16,7 @@ from cnptools.inference.outcome import Outcome
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_one_fit
 from cnptools.inference.reports import Notes, Report
 from cnptools.inference.residuals import Residuals
-from cnptools.inference.starts import StartsLike
+from cnptools.inference.starts import StartsLike, overlaid
 from cnptools.inference.toys.fingerprints import of_numbers
 from cnptools.inference.toys.samples import TOY
 from cnptools.inference.trials.asymptotics import chi2_tail
@@ -40,11 +40,11 @@ class GoodnessOfFit(Report):
         statistic: The name of the one that judges.
         method: Where the p-value is from: toys, or the chi-square distribution.
         chi2: The value of `statistic` at the best fit, pulls included.
-        ndf: The degrees of freedom.
+        ndf: The degrees of freedom. A bin that always expects and holds nothing has none.
         p_value: The chance of a `chi2` at least as large.
         p_value_error: Its error from the number of toys, or 0.
         bins: What each bin adds to `chi2`, by variable. If they are correlated it is
-            rᵢ (V⁻¹r)ᵢ, which can be negative.
+            rᵢ (V⁻¹r)ᵢ, which can be negative. It is NaN for a bin that is not counted.
         pulls: The same for each pull and penalty.
         toys: Any toys' `chi2`.
     """
@@ -119,6 +119,7 @@ def goodness_of_fit(
         n: The number of toys, which are drawn at the best fit and treated as the data are.
             Without it the p-value is from the chi-square distribution.
         ndf: The degrees of freedom, if they are not those of the fit.
+        fix: Values at which to hold parameters. Toys do not draw the pulls of these.
 
     The other arguments are those of `fit_toys`.
     """
@@ -145,8 +146,20 @@ def goodness_of_fit(
             Hypothesis(judge.analysis, judge.mask(every), np.nan * held),
         ]
         purpose: dict[str, Any] = {"method": "goodness of fit", "fix": of_numbers(held)}
+        undrawn = ~np.isnan(held)
+        if (
+            undrawn[:, 0] & landscape.layout.pulled[landscape.problem.trace.free]
+        ).any():
+            purpose["held pulls"] = "not drawn"
         plan = Plan(
-            landscape.analysis, best.x, hypotheses, best.x, starts, NONE, purpose
+            landscape.analysis,
+            best.x,
+            hypotheses,
+            best.x,
+            starts,
+            NONE,
+            purpose,
+            undrawn=undrawn,
         )
         found = toys.fitted(plan, notes).chi2[0]
         drawn = np.where(np.isfinite(found[:, 0]), found[:, 1], np.nan)
@@ -156,7 +169,13 @@ def goodness_of_fit(
         p = np.nan
         notes.warn("The fit has no degrees of freedom, so there is no p-value.")
     else:
-        p = float(np.exp(chi2_tail(chi2, freedom)))
+        constant = _of_held_pulls(landscape, held)
+        p = float(np.exp(chi2_tail(max(chi2 - constant, 0), freedom)))
+        if constant:
+            notes.add(
+                f"The pulls that are held add {constant:.4g} to chi2. That cannot fluctuate, "
+                "so the p-value is that of the rest."
+            )
         if best.faults and ndf is None:
             notes.warn(
                 "The data do not determine all parameters, so the degrees of freedom may be "
@@ -166,7 +185,13 @@ def goodness_of_fit(
             each.placement.pick(outcome.evaluate(each.record.expected), outcome.lanes)
             for each in judge.problem.comparisons
         ]
-        doubt_distribution(judge.problem, expected, notes, counted_ndf=ndf is None)
+        doubt_distribution(
+            judge.problem,
+            expected,
+            fitted.constant_bins,
+            notes,
+            counted_ndf=ndf is None,
+        )
     names = [each.statistic.name for each in judge.problem.construction.channels]
     own = {each.statistic.name for each in landscape.problem.construction.channels}
     if biased := sorted(own & {"neyman", "modified_neyman", "pearson"}):
@@ -180,14 +205,28 @@ def goodness_of_fit(
         ndf=freedom,
         p_value=p,
         p_value_error=error,
-        bins=_of_bins(judge.problem, outcome),
+        bins=_of_bins(judge.problem, outcome, fitted.constant_bins),
         pulls=_of_pulls(judge.problem, outcome),
         toys=samples,
         notes=notes.announced(),
     )
 
 
-def _of_bins(problem: Problem, outcome: Outcome) -> xr.Dataset:
+def _of_held_pulls(landscape: Landscape, held: Floats) -> float:
+    """The least that the pulls add to the chi-square, with some variables held."""
+    layout, values = landscape.layout, landscape.layout.centre.copy()
+    is_held = ~layout.free
+    is_held[landscape.problem.trace.free] = ~np.isnan(held[:, 0])
+    values[landscape.problem.trace.free] = overlaid(landscape.own, held)[:, 0]
+    moved = is_held & layout.pulled & (values != layout.centre)
+    return sum(
+        layout.pulls[name].given((is_held & layout.pulled)[place], values[place])[1]
+        for name, place in layout.places.items()
+        if moved[place].any()
+    )
+
+
+def _of_bins(problem: Problem, outcome: Outcome, constant: Mask) -> xr.Dataset:
     sizes = [each.bins.size for each in problem.comparisons]
     if problem.covariance_terms is None:
         terms = zip(problem.chi_square.terms, sizes, strict=False)
@@ -201,9 +240,14 @@ def _of_bins(problem: Problem, outcome: Outcome) -> xr.Dataset:
     return gathered(
         {
             each.channel.name: each.placement.labelled(
-                np.where(each.used[0], part, np.nan)
+                np.where(each.used[0] & ~left_out, part, np.nan)
             )
-            for each, part in zip(problem.comparisons, parts, strict=True)
+            for each, part, left_out in zip(
+                problem.comparisons,
+                parts,
+                np.split(constant[:, 0], np.cumsum(sizes)[:-1]),
+                strict=True,
+            )
         }
     )
 

@@ -27,7 +27,9 @@ from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.job import Hypothesis, Plan
 from cnptools.inference.trials.tails import p_text, toy_p_value, upper_quantile
 from cnptools.model.analysis import Analysis
+from cnptools.model.elements import given_values
 from cnptools.model.fallback import untraced_on_mismatch
+from cnptools.options import checked_flag
 from cnptools.phrases import counted, listing
 from cnptools.tables import Summary
 
@@ -100,6 +102,7 @@ def hypothesis_test(
     null: Mapping[str, Any],
     alternative: Mapping[str, Any] | None = None,
     *,
+    one_sided: bool = False,
     n: int | None = None,
     seed: int | None = None,
     starts: StartsLike = None,
@@ -116,6 +119,8 @@ def hypothesis_test(
         null: The values that it holds, by parameter or element. All other parameters are
             fitted, and toys and Asimov data are made at that fit.
         alternative: The same for the other hypothesis.
+        one_sided: Count only an excess over the null's value of the one parameter that is
+            tested, as the LHC's q₀ does. A deficit then has Δχ² = 0.
         n: The number of toys under each hypothesis. Without it the p-value is asymptotic.
         seed: A whole number, which `n` needs.
         starts: As for `fit_toys`.
@@ -129,6 +134,8 @@ def hypothesis_test(
     toys = Toys(
         n, seed, nuisances, executor, checkpoint, workers, progress, optional=True
     )
+    if checked_flag(one_sided, "`one_sided`"):
+        analysis = _bounded_at_null(analysis, null, alternative)
     landscape, held = Landscape.holding(
         analysis, starts, null=null, alternative=alternative
     )
@@ -140,6 +147,11 @@ def hypothesis_test(
         observed = landscape.required(fits[0], notes, "The fit of the null") - minimum
     observed, expected = pair.limited(observed), pair.asimov_difference(truths, 1)
 
+    if pair.is_two_sided:
+        notes.add(
+            "Either side of the null counts, so a deficit counts as much as an excess. To "
+            "test for an excess alone, give one_sided=True."
+        )
     samples, error = xr.Dataset(), 0.0
     if n is None:
         method, log_p = pair.asymptotic_tails([observed, expected], fits, notes)
@@ -162,7 +174,7 @@ def hypothesis_test(
     return HypothesisTest(
         null=pair.in_words(held[0]),
         alternative=pair.in_words(held[1]),
-        method=method,
+        method=method + ", one-sided" * bool(one_sided),
         delta_chi2=float(observed),
         p_value=float(np.exp(log_p[0])),
         p_value_error=error,
@@ -173,6 +185,28 @@ def hypothesis_test(
         toys=samples,
         notes=notes.announced(),
     )
+
+
+def _bounded_at_null(analysis: Analysis, null: Any, alternative: Any) -> Analysis:
+    """The analysis in which the tested parameter cannot lie below the null."""
+    layout = analysis._problem.layout
+    own = given_values(layout, null, "`null`")
+    other = given_values(
+        layout, {} if alternative is None else alternative, "`alternative`"
+    )
+    tested = np.flatnonzero(~np.isnan(own) & np.isnan(other) & layout.free).tolist()
+    if len(tested) != 1:
+        raise InvalidValueError(
+            "A one-sided test needs exactly one parameter that the null holds and the "
+            f"alternative fits, but there are: {listing(tested, layout.name_of)}."
+        )
+    (element,) = tested
+    if own[element] >= layout.upper[element]:
+        raise InvalidValueError(
+            f"{layout.name_of(element)} cannot lie above the null, so there can be no excess. "
+            "Its bound makes the test one-sided already: leave `one_sided` out."
+        )
+    return analysis._releasing(NONE, {element: own[element]})
 
 
 class _Pair:
@@ -193,6 +227,15 @@ class _Pair:
         self._is_nested = np.array_equal(
             overlaid(null, alternative), null, equal_nan=True
         )
+        bounds = landscape.problem.trace.variables
+        self._tested = (~np.isnan(null) & ~(null == alternative))[:, 0]
+        self._on_bound = self._tested & (
+            (null[:, 0] == bounds.lower) | (null[:, 0] == bounds.upper)
+        )
+
+    @property
+    def is_two_sided(self) -> bool:
+        return self._is_nested and self._tested.sum() == 1 and not self._on_bound.any()
 
     def in_words(self, held: Floats) -> str:
         problem = self._landscape.problem
@@ -233,6 +276,10 @@ class _Pair:
     ) -> tuple[str, list[float]]:
         """The method's name, and ln p for each value."""
         doubt_counts(self._landscape, fits[0].x, fits[1].x, notes)
+        null, alternative = self._held
+        self._landscape.warn_of_bias(
+            fits[0].x, np.flatnonzero(self._tested), notes, held=null == alternative
+        )
         idle = self.without_effect(fits[0].x)
         if not self._is_nested:
             mean = self.asimov_difference([each.x for each in fits], 0)
@@ -242,13 +289,7 @@ class _Pair:
                     "The null's Asimov data do not describe Δχ². Use toys, by giving `n`."
                 )
             return "Gaussian, from Asimov data", tails
-        (null, alternative) = self._held
-        bounds = self._landscape.problem.trace.variables
-        tested = (~np.isnan(null) & np.isnan(alternative))[:, 0]
-        ndf = int(tested.sum())
-        on_bound = tested & (
-            (null[:, 0] == bounds.lower) | (null[:, 0] == bounds.upper)
-        )
+        ndf, on_bound = int(self._tested.sum()), self._on_bound
         reasons = {
             f"under the null, {idle} has no effect": idle,
             "the null lies on several bounds": ndf > 1 and on_bound.any(),
@@ -259,10 +300,6 @@ class _Pair:
         if reason := next((text for text, holds in reasons.items() if holds), None):
             notes.warn(
                 f"Wilks's theorem does not hold here: {reason}. Use toys, by giving `n`."
-            )
-        elif ndf == 1 and not on_bound.any():
-            notes.add(
-                "Either side of the null counts. For one side, bound the parameter there."
             )
         tails = [chi2_tail(each, ndf) for each in values]
         method = f"chi-square with {counted(ndf, 'degree')} of freedom"

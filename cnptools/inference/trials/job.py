@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from cnptools.inference.toys.fingerprints import (
     of_problem,
     of_starts,
 )
+from cnptools.inference.toys.probes import probed, spaced
 from cnptools.inference.toys.searching import Search
 from cnptools.model.analysis import Analysis
 from cnptools.running.job import Rows
@@ -51,7 +52,8 @@ class Plan:
 
     The hypotheses have its variables, and the estimates of the `kept` ones are returned.
     `typical` is a point amid the truths, and `purpose` tells checkpoints apart. A worker
-    may `condense` its rows to what is wanted of them.
+    may `condense` its rows to what is wanted of them. No pull is drawn for the variables
+    that are `undrawn`. A checkpoint keeps what was `chosen`, for a later run to look up.
     """
 
     analysis: Analysis
@@ -62,6 +64,8 @@ class Plan:
     kept: Indices
     purpose: Fingerprints
     condense: Callable[[Rows], Rows] | None = None
+    undrawn: Mask | bool = False
+    chosen: Fingerprints = field(default_factory=dict)
 
 
 class _Fitter(NamedTuple):
@@ -110,7 +114,10 @@ class TrialJob(BlockJob):
         flat = problem.layout.centre.copy()
         flat[problem.trace.free] = x[:, 0]
         truth = problem.layout.arrays(flat)
-        return Draws(Recipe(self._plan.analysis, self._seed, truth, self._nuisances))
+        held = np.nan * flat
+        held[problem.trace.free] = np.where(self._plan.undrawn, x, np.nan)[:, 0]
+        analysis = self._plan.analysis
+        return Draws(Recipe(analysis, self._seed, truth, self._nuisances, held))
 
     def _new_fitter(self, index: int, held: bytes) -> _Fitter:
         hypothesis = self._plan.hypotheses[index]
@@ -171,3 +178,14 @@ class TrialJob(BlockJob):
             **of_starts(problem, plan.starts),
             **plan.purpose,
         }
+
+    def probes(self, stored: Fingerprints) -> Fingerprints:
+        plan = self._plan
+        tested = (
+            overlaid(plan.typical, spaced(each.values)) for each in plan.hypotheses
+        )
+        points = np.hstack([spaced(plan.truths), *tested])
+        found = probed(
+            plan.analysis._problem, "truths and starts", points, plan.starts, stored
+        )
+        return {**found, **plan.chosen}

@@ -6,25 +6,19 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import log_ndtr, ndtr
 
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidValueError
 from cnptools.inference.grid import Grid
-from cnptools.inference.minimiser import Minima
 from cnptools.inference.profiles.landscape import NONE, Landscape, require_differences
-from cnptools.inference.profiles.neighbours import profiled
+from cnptools.inference.profiles.regions import LEVELS_OFF
 from cnptools.inference.profiles.scans import warn_of_failures
-from cnptools.inference.profiles.walking import Walk
 from cnptools.inference.reports import Notes
 from cnptools.inference.starts import StartsLike
-from cnptools.inference.toys.fingerprints import of_grid, of_numbers
-from cnptools.inference.trials.asymptotics import gaussian_tail, one_sided_tails
-from cnptools.inference.trials.doubts import doubt_counts, without_effect
+from cnptools.inference.trials.calculator import ORDERINGS, Calculator
 from cnptools.inference.trials.ensemble import CheckpointLike, Toys
 from cnptools.inference.trials.exclusion import BAND, BANDS, Limits
-from cnptools.inference.trials.job import Hypothesis, Plan
-from cnptools.inference.trials.tails import share, tail_counts, upper_quantile
+from cnptools.inference.trials.limit_search import LimitSearch, stored_values
 from cnptools.model.analysis import Analysis
 from cnptools.model.elements import element_of, given_values
 from cnptools.model.fallback import untraced_on_mismatch
@@ -33,10 +27,6 @@ from cnptools.phrases import listing
 from cnptools.spectra.labels import require_choice
 
 _PARTS = ("q", "cls", "cl_sb", "cl_b", "cls_error", "expected", "expected_error", BAND)
-_ORDERINGS = ("profile", "ratio")
-# A grid of our own reaches where the weakest band, and the data, are excluded at 99.8%.
-_ASIMOV_RISE, _OBSERVED_RISE = 5.1**2, 3.3**2
-_OWN_POINTS, _OWN_PRECISION = 61, 0.01
 
 
 @untraced_on_mismatch
@@ -59,7 +49,8 @@ def cls_limits(
 
     Args:
         analysis: What to fit.
-        grid: As for `scan`, or just the name of a signal strength, for which one is chosen.
+        grid: As for `scan`, or just the name of a signal strength. Its whole range is then
+            searched for the last crossing, and values are added until each limit is precise.
         null: The values of scanned parameters that mean no signal. With one, it is 0.
         ordering: With "profile", the default for one parameter, the test statistic is the
             one-sided q̃ in the parameter that `null` names. With "ratio", the default for
@@ -89,20 +80,46 @@ def cls_limits(
             "For a limit below the null, give a grid and ordering='ratio'."
         )
     landscape = Landscape(analysis, scanned, starts, floors)
+    landscape.require_continuous(np.array(list(floors), dtype=np.int64), "cls_limits")
+    is_searched = axes is None
     if axes is None:
-        values = _own_values(landscape, scanned, nulls[0], notes)
-        axes = Grid({str(grid): values}, [scanned])
+        # The toys of a checkpoint belong to the values that were chosen for them.
+        values = stored_values(checkpoint, str(grid), nulls[0])
+        is_searched = values is None
+        if values is not None:
+            values = values.clip(max=layout.upper[scanned[0]])
+        axes = Grid({str(grid): nulls if values is None else values}, [scanned])
     axes.require_free(_PARTS)
     axes = _from_null(axes, nulls, bool(floors))
+    if (
+        ordering is None
+        and scanned.size > 1
+        and np.count_nonzero(~np.isnan(nulls)) == 1
+    ):
+        notes.add(
+            "With a further axis, the test statistic is χ²(point) − χ²(null), and not the "
+            "one-sided q̃ of a single limit. For that one, give ordering='profile'."
+        )
 
-    contest = _Contest(landscape, axes, nulls, one_sided=bool(floors), notes=notes)
-    arrays = contest.asymptotic(notes) if n is None else contest.by_toys(toys, notes)
-    points = axes.labelled(landscape.layout, q=contest.observed, **arrays)
+    calculator = Calculator(landscape, axes, nulls, one_sided=bool(floors), notes=notes)
+    levels_off = is_searched and LimitSearch(calculator, precise=n is None).run(notes)
+    axes = calculator.grid
+    warn_of_failures(calculator.points, axes, notes)
+    landscape.confirm(calculator.points)
+    best_fit = landscape.fits(NONE, calculator.points.lowest().x)
+    if np.isfinite(best_fit.values[0]):
+        landscape.check_best_fit(best_fit.x, notes)
+    if n is None:
+        calculator.check_asymptotics(notes)
+    arrays = calculator.asymptotic() if n is None else calculator.by_toys(toys, notes)
+    points = axes.labelled(landscape.layout, q=calculator.observed, **arrays)
     for (name, values), value in zip(axes.axes.items(), nulls, strict=True):
         # A limit is not cut short by a grid that begins or ends at the null.
         sides = zip(values[[0, -1]], points[name].attrs["bounds"], strict=True)
         points[name].attrs["bounds"] = tuple(e if e == value else b for e, b in sides)
-    best = landscape.flat(landscape.fits(NONE, contest.points.lowest().x))[scanned, 0]
+        if levels_off:
+            points[name].attrs[LEVELS_OFF] = 1
+    best = landscape.flat(best_fit)[scanned, 0]
     named = [
         name
         for name, value in zip(axes.axes, nulls, strict=True)
@@ -110,7 +127,7 @@ def cls_limits(
     ]
     return Limits(
         points=points.assign_coords({BAND: list(BANDS)}),
-        method=f"{_ORDERINGS[not floors]} ordering, "
+        method=f"{ORDERINGS[not floors]} ordering, "
         + (f"{n:,} toys" if n else "asymptotic"),
         best_fit=xr.Dataset(dict(zip(axes.axes, best, strict=True))),
         strength=named[0] if len(named) == 1 else "",
@@ -142,8 +159,8 @@ def _null_values(layout: Layout, scanned: Indices, null: Any) -> Floats:
 
 def _floors(ordering: Any, scanned: Indices, nulls: Floats) -> dict[int, float]:
     """For q̃, the best fit may not lie below the null. For the ratio this is empty."""
-    ordering = _ORDERINGS[scanned.size > 1] if ordering is None else ordering
-    require_choice("ordering", ordering, _ORDERINGS)
+    ordering = ORDERINGS[scanned.size > 1] if ordering is None else ordering
+    require_choice("ordering", ordering, ORDERINGS)
     named = ~np.isnan(nulls)
     if ordering == "profile" and named.sum() > 1:
         raise InvalidValueError(
@@ -164,171 +181,3 @@ def _from_null(grid: Grid, nulls: Floats, one_sided: bool) -> Grid:
         if one_sided and nulls.size == 1:
             return replace(grid, axes={name: np.union1d(values, null)})
     return grid
-
-
-def _own_values(
-    landscape: Landscape, element: Indices, null: float, notes: Notes
-) -> Floats:
-    variable, held = int(landscape.variables(element)[0]), np.nan * landscape.own
-    held[variable] = null
-    under_null, best = landscape.under(held), landscape.search(NONE, landscape.own)
-    walks = [(landscape, best, landscape.required(best, notes) + _OBSERVED_RISE)]
-    if np.isfinite(under_null.values[0]):
-        asimov = landscape.on_asimov(under_null.x)
-        origin = asimov.under(held, under_null.x)
-        level = (
-            asimov.required(origin, Notes(), "The fit to the Asimov data")
-            + _ASIMOV_RISE
-        )
-        walks.append((asimov, origin, level))
-    top = max(
-        Walk(on, variable, level, _OWN_PRECISION).end(origin, 1).value
-        for on, origin, level in walks
-    )
-    if not null < top < np.inf:
-        raise InvalidValueError(
-            f"The data exclude no value of {landscape.layout.name_of(element[0])} above the "
-            "null by far. Give a grid of values instead of its name."
-        )
-    # Closer at first, where at low counts the strongest band lies.
-    return np.minimum(null + (top - null) * np.linspace(0, 1, _OWN_POINTS) ** 2, top)
-
-
-class _Contest:
-    """The fits to the data at the `points`, and at the null that goes with each."""
-
-    def __init__(
-        self,
-        landscape: Landscape,
-        grid: Grid,
-        nulls: Floats,
-        *,
-        one_sided: bool,
-        notes: Notes,
-    ) -> None:
-        self._landscape, self._grid, self._nulls = landscape, grid, nulls
-        self._one_sided, self._held = one_sided, landscape.variables(grid.scanned)
-        named = ~np.isnan(nulls)
-        self._strength, self._others = self._held[named][:1], self._held[~named]
-        axes = {
-            name: values if np.isnan(null) else np.array([null])
-            for (name, values), null in zip(grid.axes.items(), nulls, strict=True)
-        }
-        distinct = replace(grid, axes=axes)
-        numbers = np.arange(np.prod(distinct.shape)).reshape(distinct.shape)
-        null_fits = profiled(landscape, distinct, landscape.own)
-        warn_of_failures(null_fits, distinct, notes)
-        self._null = null_fits.take(np.broadcast_to(numbers, grid.shape).ravel())
-        # Where all points share their null, whatever follows from it is fitted once.
-        self._shared_null = null_fits if numbers.size == 1 else self._null
-        held = landscape.mask(self._held)
-        if idle := without_effect(landscape, self._null.x[:, :1], held, ~held):
-            notes.warn(
-                f"Under the null, {idle} has no effect, so the limit is the weakest for "
-                "any value of it, and the expected bands may not hold. Fix it, or put it on "
-                "the grid."
-            )
-        self.points = profiled(landscape, grid, landscape.own)
-        warn_of_failures(self.points, grid, notes)
-        self.observed = self._statistic(landscape, self.points, self._shared_null)
-
-    def _statistic(self, landscape: Landscape, points: Minima, null: Minima) -> Floats:
-        if not self._one_sided:
-            with np.errstate(invalid="ignore"):
-                return points.values - null.values
-        best = landscape.search(self._others, points.x)
-        from_null = landscape.fits(self._others, null.x)
-        every = np.arange(best.chi2.size)
-        best.adopt(every, from_null.take(every % null.chi2.size))
-        return self._one_sided_q(points.values - best.values, best.x[self._strength[0]])
-
-    def _one_sided_q(self, differences: Floats, estimates: Floats) -> Floats:
-        tested = self.points.x[self._strength[0]]
-        tested = tested.reshape(-1, *(1,) * (differences.ndim - 1))
-        return np.where(
-            estimates > tested, 0 * differences.clip(max=1), differences.clip(min=0)
-        )
-
-    def _on_asimov(self, truths: Floats) -> Floats:
-        asimov = self._landscape.on_asimov(truths)
-        starts = self.points.x, self._null.x[:, : truths.shape[1]]
-        points, null = (asimov.search(self._held, each) for each in starts)
-        return self._statistic(asimov, points, null)
-
-    def asymptotic(self, notes: Notes) -> dict[str, Any]:
-        q, bands = self.observed, np.array(BANDS)
-        mean = self._on_asimov(self._shared_null.x)
-        # The point at which the median limit lies, at about two standard deviations.
-        near = [int(np.nan_to_num(np.abs(mean - 4), nan=np.inf).argmin())]
-        doubt_counts(
-            self._landscape, self._null.x[:, near], self.points.x[:, near], notes
-        )
-        root = np.sqrt(mean.clip(min=0))[:, None]
-        if self._one_sided:
-            signal, null = one_sided_tails(q, mean)
-            expected = log_ndtr(bands - root) - log_ndtr(bands)
-        else:
-            other = self._on_asimov(self.points.x)
-            signal, null = gaussian_tail(q, other), gaussian_tail(q, mean)
-            values = mean[:, None] - 2 * bands * root
-            expected = gaussian_tail(values, other[:, None]) - log_ndtr(bands)
-        with np.errstate(invalid="ignore"):
-            ratio = np.where(q == np.inf, -np.inf, signal - null)
-        return {
-            "cls": np.exp(ratio.clip(max=0)),
-            "cl_sb": np.exp(signal),
-            "cl_b": np.exp(null),
-            "expected": (BAND, np.exp(expected.clip(max=0))),
-        }
-
-    def by_toys(self, toys: Toys, notes: Notes) -> dict[str, Any]:
-        count = self.observed.size
-        known = np.flatnonzero(~np.isnan(self.observed))
-        fitted = toys.fitted(
-            self._plan(), notes, np.concatenate([known, count + known])
-        )
-        q = np.full((2, count, toys.n), np.nan)
-        q[:, known] = fitted.differences().reshape(2, known.size, toys.n)
-        if self._one_sided:
-            estimates = np.full(q.shape, np.nan)
-            estimates[:, known] = fitted.estimates[:, :, 1, 0].reshape(
-                2, known.size, toys.n
-            )
-            q = np.array(
-                [self._one_sided_q(*each) for each in zip(q, estimates, strict=True)]
-            )
-
-        def ratio(value: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-            (signal, null), errors = share(*tail_counts(q, value))
-            divisor = np.where(null > 0, null, np.nan)
-            found = np.minimum(signal / divisor, 1)
-            return found, np.hypot(errors[0], found * errors[1]) / divisor, signal, null
-
-        observed = ratio(self.observed)
-        bands = np.transpose(
-            [ratio(upper_quantile(q[1], ndtr(b)))[:2] for b in BANDS], (1, 2, 0)
-        )
-        return {
-            **dict(zip(("cls", "cls_error", "cl_sb", "cl_b"), observed, strict=True)),
-            "expected": (BAND, bands[0]),
-            "expected_error": (BAND, bands[1]),
-        }
-
-    def _plan(self) -> Plan:
-        """The trials are the points, and then their nulls."""
-        landscape, analysis = self._landscape, self._landscape.analysis
-        at_point = Hypothesis(analysis, landscape.mask(self._held), self.points.x)
-        other = replace(at_point, values=self._null.x)
-        if self._one_sided:
-            fixed = landscape.mask(self._others)
-            other = Hypothesis(analysis, fixed, np.where(fixed, self.points.x, np.nan))
-        purpose = {"method": "CLs", "ordering": _ORDERINGS[not self._one_sided]}
-        return Plan(
-            analysis,
-            np.hstack([self.points.x, self._null.x]),
-            [at_point, other],
-            self.points.x[:, [self.points.rank.argmin()]],
-            landscape.starts,
-            self._strength,
-            {**purpose, "null": of_numbers(self._nulls), **of_grid(self._grid)},
-        )

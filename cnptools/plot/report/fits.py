@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cnptools import plot
 from cnptools.inference.diagnostics import NUISANCE, Diagnostics
-from cnptools.inference.display import parameter_table
+from cnptools.inference.display import bias_table, parameter_table
 from cnptools.inference.result import FitResult
 from cnptools.phrases import counted, listing
 from cnptools.plot.panels import count_panels, rows_of
@@ -29,7 +29,7 @@ from cnptools.tables import Summary
 Section = tuple[str, list[str]]
 
 _POOR_P_VALUE, _LARGE_PULL = 0.01, 3
-_MOST_LISTED, _MOST_VARIABLES = 2000, 24
+_MOST_LISTED, _MOST_VARIABLES, _MOST_BIASES = 2000, 24, 6
 # How many times one bin must exceed another for an axis to be logarithmic.
 _WIDER, _HIGHER = 10, 300
 
@@ -37,7 +37,10 @@ _WIDER, _HIGHER = 10, 300
 def fit_sections(result: FitResult, warnings: Sequence[str]) -> Iterator[Section]:
     found, shown = result._parts.diagnostics.value, result._summary()
     *fits, parameters = shown.tables
-    doubts = [*_doubts(result, found), *warnings, *found.notes]
+    doubts = list(_doubts(result, found))
+    # What was warned of during the fit is in its message too.
+    doubts += [text for text in warnings if not any(text in each for each in doubts)]
+    doubts += found.notes
     is_valid = bool(np.all(result.valid))
     kind = "bad" if not is_valid else "doubtful" if doubts else "good"
     verdict = shown.lines[0] + ". See the warnings." * (kind == "doubtful")
@@ -48,6 +51,12 @@ def fit_sections(result: FitResult, warnings: Sequence[str]) -> Iterator[Section
     if (every := parameter_table(result._parts, _MOST_LISTED)) != parameters:
         tables.append(details("Every value", summary(Summary([], [every]))))
     yield "Parameters", tables
+    if (biases := bias_table(result._parts, _MOST_BIASES))[1:]:
+        line = (
+            "The mean estimate less the truth, to leading order, were the fitted values "
+            "true. Below a third of the error it does little harm."
+        )
+        yield "Bias", [summary(Summary([line], [biases]))]
     yield "Goodness of fit", [_goodness(result, found.goodness)]
     yield "Data and prediction", list(_spectra(result))
     if found.pulls.sizes.get(NUISANCE):

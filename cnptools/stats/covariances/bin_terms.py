@@ -34,8 +34,11 @@ class BinTerms:
         self.expected, self.nominal = record.expected, record.nominal
         # A bare determinant has no limit at zero, so there is nothing to stand in for.
         self._bare = asked and not statistic._has_determinant
+        # Gauss gives an empty bin the Poisson term, so that bin stays out of the determinant.
+        self.in_determinant: Any = self.used
+        if statistic._has_determinant:
+            self.in_determinant = np.where(self.observed > 0, self.used, 0.0)
         vanishes = statistic.formula is None and statistic._empty_line is not None
-        self._lifted: Any = False
         if vanishes and not self._bare and not record.still.all():
             self._lift()
 
@@ -44,7 +47,6 @@ class BinTerms:
         level = Traced.flat(Frozen(record.nominal))
         least = _LIFT * count_unit(record.channel.observed.values)
         low = (self.observed == 0) & (level >= 0) & (level < least) & ~record.still
-        self._lifted = low
         lift = np.where(low, least - level, 0.0)
         self.expected = self.nominal = kept_apart(viewed(record.expected) + lift)
         if record.nominal is not record.expected:
@@ -85,13 +87,10 @@ class BinTerms:
         nothing = (expected == 0) & (self.residual(expected) == 0)
         return nothing & _unfolded(self.record.still).astype(bool)
 
-    def term(
-        self, shift: Any, added: Any, influence: Any, in_block: Mask, absolute: Mask
-    ) -> Term:
+    def term(self, shift: Any, added: Any, influence: Any, in_block: Mask) -> Term:
         """The term, given the shifts by pulls and the variances of uncorrelated bins.
 
-        For a bin that is `in_block`, it has only what the block's term lacks. Some
-        bins have an `absolute` covariance, which does not vanish with the prediction.
+        For a bin that is `in_block`, it has only what the block's term lacks.
         """
         record = self.record
         prediction = self.expected
@@ -115,12 +114,8 @@ class BinTerms:
             if not in_block.all():
                 total = variance / unit**2 + added
                 terms = np.where(inside, 0.0, self._alone(expected, total, unit))
-            terms = terms + self.statistic._beside_determinant(self.observed, variance)
-            allowed = variance >= 0
-            if self.statistic._has_determinant and isinstance(self._lifted, Traced):
-                # There Gauss's −ln(μ/2) is not cancelled, and has no limit at zero.
-                allowed = allowed & ~(self._lifted & absolute)
-            return np.where(allowed, terms, np.inf)
+            terms = self.statistic._normalised(terms, self.observed, 1.0)
+            return np.where(variance >= 0, terms, np.inf)
 
         below_zero = record.variance(-count_unit(counts))
         walled = kept_apart((self.used != 0) & (below_zero < 0))
@@ -131,6 +126,7 @@ class BinTerms:
         residual = self.residual(expected) / unit
         terms = residual * (residual / variance)
         if self.log_determinant:
-            terms = terms + (np.log(variance) + 2 * np.log(unit))
+            logarithm = np.log(variance) + 2 * np.log(unit)
+            terms = terms + np.where(self.in_determinant, logarithm, 0.0)
         nothing = np.where(self.idle(expected) & (variance == 0), 0.0, np.inf)
         return np.where(variance > 0, terms, nothing)

@@ -10,7 +10,7 @@ import numpy as np
 from cnptools.engine.arrays import Floats, Indices, Mask, filled
 from cnptools.engine.graph import Evaluation
 from cnptools.engine.tracer import recorded
-from cnptools.phrases import counted, listing
+from cnptools.phrases import listing
 from cnptools.stats.covariances.latent import RIDGE, Block
 from cnptools.stats.covariances.parts import summed_into
 from cnptools.stats.covariances.sources import Bins, Source
@@ -58,6 +58,18 @@ class CheckedTerms(CovarianceTerms):
         return sound
 
     @cached_property
+    def variances(self) -> Any:
+        """What the covariances, and a statistic that is not for counts, give each bin."""
+        counts = self.by_bin(each.statistic.counts for each in self.channels)
+        own = np.where(counts, 0.0, self.statistical)
+        return sum((part.variances() for part in self.placed), own)
+
+    @cached_property
+    def loadings(self) -> list[Any]:
+        """The entries of U for each part that has become pulls."""
+        return [part.loadings() for part in self.plan.pulled]
+
+    @cached_property
     def _pulled_variances(self) -> Any:
         """The variance of each bin from pulls that might have been added instead."""
         squares = [
@@ -94,16 +106,6 @@ class CheckedTerms(CovarianceTerms):
         """What the reader of a fit should know."""
         if (self.determinant & self.touched).any():
             yield "With its log-determinant, chi2 does not measure the goodness of fit."
-        gauss = self.by_bin(each.statistic._has_determinant for each in self.channels)
-        if (exposed := gauss & self.absolute).any():
-            observed, used = (
-                self._at(values, a)[:, lane] for a in (self.observed, self.used)
-            )
-            if count := int((exposed & (observed == 0) & (used != 0)).sum()):
-                yield (
-                    f"In {counted(count, 'empty bin')} with an absolute covariance, 'gauss' "
-                    "pushes the prediction up: check it with another statistic."
-                )
 
     def flaws(self, values: Evaluation) -> Iterator[tuple[int, MatrixFlaw]]:
         """Each matrix that is not positive definite, with its lane."""

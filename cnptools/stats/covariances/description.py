@@ -37,7 +37,8 @@ def describe_covariances(terms: CovarianceTerms, takes: Sequence[str]) -> Iterat
         text = "not included"
         if each.statistic._has_determinant:
             text = (
-                "ln det V, less terms that give back each bin's formula when C is zero"
+                "ln det V over the bins with counts, less the constant that gives back "
+                "each bin's formula when C is zero"
             )
         elif each.log_determinant:
             text = "ln det V, with no constant"

@@ -13,11 +13,12 @@ from cnptools.engine.graph import Evaluation, Input, Node
 from cnptools.engine.objective import Objective
 from cnptools.engine.solver import Status
 from cnptools.engine.tracer import Traced
-from cnptools.errors import InvalidValueError
+from cnptools.errors import InvalidValueError, warn
 from cnptools.spectra.labels import blank, element_name, spread_over
 from cnptools.stats.channels import Channel
 from cnptools.stats.covariances.checks import NO_MINIMUM, CheckedTerms, record_terms
 from cnptools.stats.covariances.parts import numbered
+from cnptools.stats.covariances.singular import singular_directions
 from cnptools.stats.covariances.sources import Source
 from cnptools.stats.records import ChannelRecord
 
@@ -102,7 +103,7 @@ class Evaluator:
                 Variables(Input(0, none), none, none, none), chi_square
             )
             size = objective.lane_size
-        terms = np.empty((bins.size, self._lanes.size))
+        terms, doubts = np.empty((bins.size, self._lanes.size)), list[str]()
         for lanes, data in self._batches(size):
             values = chi_square.unshifted(data)
             for lane, flaw in self._terms.flaws(values):
@@ -112,11 +113,14 @@ class Evaluator:
                         f"There is no chi-square{where * bool(self._lanes.ndim)}: "
                         f"{flaw.text}."
                     )
+            doubts += [text for _, text in singular_directions(self._terms, values)]
             terms[:, lanes] = (
                 self._by_bin(values)
                 if objective is None
                 else self._profiled(objective, data, lanes.size)
             )
+        if doubts:
+            warn(doubts[0])
         results = []
         for record, place in zip(self._records, bins.places.values(), strict=True):
             grid = blank(

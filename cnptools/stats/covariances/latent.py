@@ -38,7 +38,8 @@ class LatentShifts:
     """The `variables` of a plan, and the `shift` that they give each bin.
 
     `pulls` has the terms of the pulled parts, each with the bins that it is counted
-    with. `constraints` has those of the inverted parts, which may get a `ridge`.
+    with, and their variables begin at `firsts`.
+    `constraints` has those of the inverted parts, which may get a `ridge`.
     """
 
     def __init__(self, plan: Plan, observed: Any, ridge: bool) -> None:
@@ -50,6 +51,7 @@ class LatentShifts:
         self.shift: Any = np.zeros(self._size)
         self.pulls: list[tuple[Term, Indices]] = []
         self.constraints: list[Block] = []
+        self.firsts = np.cumsum([0, *(part.rank for part in plan.pulled)])
         variables, first = Traced.flat(self.variables), 0
         for part in plan.pulled:
             pulls = variables[first : first + part.rank]

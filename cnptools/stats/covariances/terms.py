@@ -35,10 +35,12 @@ class CovarianceTerms:
         chi_square: It has the term of each channel first, in their order.
         owners: For each of its contributions, the bins that it is counted with.
         totals: The blocks of the total covariance.
+        determinants: The blocks that add only a log-determinant.
         formula: The bins whose statistic has no variance.
         determinant: The bins that have a log-determinant.
         touched: The bins of the channels that do not keep their plain term.
         statistical: The statistic's variance.
+        added: What covariances add to it, other than through a block or pulls.
         alone: The total variance of each bin that is not `in_block`, pulls aside.
     """
 
@@ -53,6 +55,7 @@ class CovarianceTerms:
         self.channels = channels = [BinTerms(each, log_determinant) for each in records]
         self.grid = grid = Grid([each.target() for each in channels], kept)
         self.used = np.concatenate([each.used for each in channels])
+        self.in_determinant = np.concatenate([c.in_determinant for c in channels])
         self.observed = np.concatenate([each.observed for each in channels])
         self.statistical = np.concatenate([each.variance() for each in channels])
         self.formula = self.by_bin(each.statistic.formula for each in channels)
@@ -64,7 +67,6 @@ class CovarianceTerms:
         parts = [self._held(part, iterated) for part in self.placed if part.has_effect]
         self.plan = make_plan(grid, parts, self.formula, self.determinant, cautious)
         self.latent = LatentShifts(self.plan, self.observed, cautious)
-        self.absolute = self._under(part for part in parts if part.scale is None)
         under, places = self._under(parts), grid.bins.places.values()
         self.touched = self.by_bin(
             each.is_always_recorded or under[place].any()
@@ -76,18 +78,21 @@ class CovarianceTerms:
         self.in_block = np.zeros(grid.bins.size, dtype=bool)
         for members in stacks:
             self.in_block[members] = True
-        added = self._added_variances()
-        self.alone = self.statistical + added
-        terms = list(self._channel_terms(added))
+        self.added = self._added_variances()
+        self.alone = self.statistical + self.added
+        terms = list(self._channel_terms(self.added))
         pairs = [
             (c, viewed(t.prediction)) for c, t in zip(channels, terms, strict=True)
         ]
         self._expected = np.concatenate([expected for _, expected in pairs])
         self.residual = np.concatenate([c.residual(expected) for c, expected in pairs])
         self.idle = np.concatenate([c.idle(expected) for c, expected in pairs]) != 0
-        self.totals = [b for members in stacks for b in self._blocks(members, coupling)]
+        self.totals: list[Block] = []
+        self.determinants = list(self._pulled_determinant())
+        for members in stacks:
+            self._add_blocks(members, coupling)
 
-        blocks = [*self.totals, *self.latent.constraints, *self._pulled_determinant()]
+        blocks = [*self.totals, *self.latent.constraints, *self.determinants]
         self.chi_square = ChiSquare(
             [*terms, *(term for term, _ in self.latent.pulls)],
             [block.term for block in blocks],
@@ -163,29 +168,38 @@ class CovarianceTerms:
                     added[place],
                     influence[place],
                     self.in_block[place],
-                    self.absolute[place],
                 )
             else:
                 yield channel.record.plain_term()
 
-    def _blocks(self, members: Indices, parts: Sequence[Part]) -> Iterator[Block]:
+    def _add_blocks(self, members: Indices, parts: Sequence[Part]) -> None:
+        gauss = self.by_bin(each.statistic._has_determinant for each in self.channels)
+        # A determinant without the empty bins needs factors of its own.
+        is_apart = gauss[members].any(axis=1)
+        is_joined = self.determinant[members[:, 0]] & ~is_apart
+
+        def block(own: Indices, residual: Any, used: Any, logged: bool) -> Block:
+            term = BlockTerm(
+                residual[own],
+                self.alone[own],
+                pieces_of(parts, own),
+                level=self._expected[own],
+                used=used[own],
+                idle=self.idle[own],
+                log_determinant=logged,
+            )
+            return Block(term, own)
+
         for logged in (False, True):
-            own = members[self.determinant[members[:, 0]] == logged]
-            if own.size:
-                term = BlockTerm(
-                    self.residual[own],
-                    self.alone[own],
-                    pieces_of(parts, own),
-                    level=self._expected[own],
-                    used=self.used[own],
-                    idle=self.idle[own],
-                    log_determinant=logged,
-                )
-                yield Block(term, own)
+            if (own := members[is_joined == logged]).size:
+                self.totals.append(block(own, self.residual, self.used, logged))
+        if (own := members[is_apart]).size:
+            zeros = np.zeros(self.grid.bins.size)
+            self.determinants.append(block(own, zeros, self.in_determinant, True))
 
     def _pulled_determinant(self) -> Iterable[Block]:
         parts = [part for part in self.plan.pulled if self.determinant[part.bins].any()]
         if not parts:
             return ()
-        usable = (self.used != 0) & (self.alone > 0)
+        usable = (self.in_determinant != 0) & (self.alone > 0)
         return determinant_blocks(parts, np.where(usable, 1 / self.alone, 0.0))
