@@ -49,9 +49,10 @@ class Scatter:
         """The covariances of some pairs of variables that the Hessian joins."""
         return self._entries[self._objective.structure.locate(first, second)]
 
-    def with_variables(self, stage: Stage) -> Floats:
-        """J Σ on the pattern of a stage's Jacobian J."""
-        jacobian, pattern = self._point.jacobian(stage), stage.pattern
+    def with_variables(self, stage: Stage, jacobian: Floats | None = None) -> Floats:
+        """J Σ on the pattern of a stage, whose own Jacobian J is by default."""
+        pattern = stage.pattern
+        jacobian = self._point.jacobian(stage) if jacobian is None else jacobian
         return self._objective.assembler.times(
             jacobian, pattern, self._entries, pattern
         )

@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from cnptools.errors import InvalidValueError, warn
-from cnptools.inference.bias.assessment import LARGE_BIAS, of_interest
+from cnptools.inference.bias.coverage import LARGE_BIAS
 from cnptools.inference.covariance import AveragedCovariance
 from cnptools.inference.diagnosing import Deferred
 from cnptools.inference.fitting import fitted_parts, require_analysis
+from cnptools.inference.interest import of_interest
 from cnptools.inference.result import FitResult
 from cnptools.model.analysis import Analysis
 from cnptools.model.fallback import untraced_on_mismatch

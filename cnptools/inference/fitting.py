@@ -9,10 +9,12 @@ import xarray as xr
 from cnptools.engine.arrays import Floats, Mask
 from cnptools.engine.graph import Node
 from cnptools.errors import FitWarning, InvalidTypeError, warn
-from cnptools.inference.bias.assessment import Bias, of_interest
+from cnptools.inference.bias.coverage import coverage_warnings
+from cnptools.inference.bias.estimate import Bias
 from cnptools.inference.covariance import FactoredCovariance
 from cnptools.inference.description import describe
 from cnptools.inference.diagnosing import BestFit, Deferred
+from cnptools.inference.interest import of_interest
 from cnptools.inference.minimiser import WORTH_COMPILING, Batch, Minimiser, Setting
 from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.result import FitResult, ResultParts
@@ -94,7 +96,9 @@ def _checked(problem: Problem, outcome: Outcome, warns_of_bias: bool) -> _Checke
     bias = Bias(problem, outcome.objective, outcome.values, outcome.roles.fitted)
     found = list(misleading_inputs(problem, outcome.values))
     if warns_of_bias:
-        found += bias.warnings(of_interest(problem)[:, None], outcome.errors).items()
+        found += coverage_warnings(
+            bias, of_interest(problem)[:, None], outcome.errors
+        ).items()
     for lane, text in found:
         if outcome.valid[lane]:
             caveats[lane].append(text)

@@ -8,7 +8,7 @@ from cnptools.engine.arrays import Floats, filled
 from cnptools.engine.blocks import BlockTerm
 from cnptools.engine.derivatives import point_at
 from cnptools.engine.graph import Evaluation
-from cnptools.inference.bias.assessment import of_interest
+from cnptools.inference.interest import of_interest
 from cnptools.model.problem import Problem
 from cnptools.phrases import listing
 from cnptools.stats.covariances.singular import singular_directions

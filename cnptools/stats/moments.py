@@ -246,8 +246,10 @@ def _interpolated(
     for number in np.flatnonzero(is_needed).tolist():
         own_row, piece = divmod(number, last - first + 1)
         lattice[:, number] = table(own_row, first + piece)
-    lattice = lattice.reshape(len(lattice), -1)
-    total = np.zeros((len(lattice), *mean.shape))
+    flat, total = (
+        lattice.reshape(len(lattice), -1),
+        np.zeros((len(lattice), *mean.shape)),
+    )
     for at, share in corners:
-        total += lattice.take(at, axis=1) * share
+        total += flat.take(at, axis=1) * share
     return total

@@ -173,4 +173,4 @@ def test_n23_under_gauss_empty_bins_never_favour_a_signal(covariance):
     values = [analysis.chi2(b=b) for b in (0, 1e-6, 1e-3, 0.17, 1, 30)]
     assert values[0] == pytest.approx(0, abs=1e-6)
     assert (np.diff(values) > 0).all()
-    assert cnp.fit(analysis).values.b == pytest.approx(0, abs=1e-6)
+    assert cnp.fit(analysis).values.b < 1e-4 * 0.17

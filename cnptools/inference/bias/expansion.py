@@ -8,7 +8,7 @@ import numpy as np
 
 from cnptools.engine.arrays import Floats, Mask, filled
 from cnptools.engine.derivatives import adjoints, point_at
-from cnptools.engine.graph import Evaluation, Node
+from cnptools.engine.graph import Evaluation, Node, ordered
 from cnptools.engine.objective import Objective
 from cnptools.engine.scatter import gradient, row_sums
 from cnptools.engine.stages import Product, Stage
@@ -56,6 +56,10 @@ class Expansion:
         ]
         self.expected = self.of_bins(lambda each: values[each.record.expected])
         self.used = self.of_bins(lambda each: values[each.record.used]) != 0
+        self.is_count = (
+            self.of_bins(lambda each: each.record.channel.statistic.counts) != 0
+        )
+        self.is_count &= self.used & np.isfinite(self.expected)
         self.blocks = self.weights_of(self.terms.totals if self.terms else [])
         self.in_block = np.zeros((len(self.used), 1), dtype=bool)
         self.precision = np.zeros(self.used.shape)
@@ -102,8 +106,7 @@ class Expansion:
     @cached_property
     def _counts(self) -> tuple[Floats, Mask]:
         """The means of counts, kept off zero, and the bins in which events are rare."""
-        is_count = self.of_bins(lambda each: each.record.channel.statistic.counts) != 0
-        is_count &= self.used & np.isfinite(self.expected)
+        is_count = self.is_count
         largest = self.expected.max(axis=0, where=is_count, initial=0)
         least = _LEAST_MEAN * np.where(largest > 0, np.minimum(largest, 1), 1)
         means = np.where(is_count, np.maximum(self.expected, least), 1.0)
@@ -200,6 +203,24 @@ class Expansion:
         for block in self.blocks:
             found[block.members] = block.weighted(vectors)
         return found
+
+    @cached_property
+    def with_varying_data(self) -> Problem | None:
+        """The problem with nodes for the fitted data, if its covariance is built from them."""
+        if not self.problem.covariance.asks:
+            return None
+        problem = self.problem.for_toys(
+            [each.record.channel.name for each in self.channels]
+        )
+        sources = problem.covariance.sources
+        arrays = [
+            recorded(a).node for each in sources for a in (each.values, each.weight)
+        ]
+        return (
+            problem
+            if set(problem.trace.observed.nodes.values()) & set(ordered(arrays))
+            else None
+        )
 
     def stages(self) -> Iterator[tuple[ChannelPlace, Stage]]:
         for each in self.channels:

@@ -21,6 +21,7 @@ from cnptools.engine.scatter import Scatter, row_sums
 from cnptools.engine.stages import Stage
 from cnptools.engine.tracer import recorded
 from cnptools.inference.bias.covariances import Seed, entries_at, varies
+from cnptools.inference.bias.data_dependence import data_offsets
 from cnptools.inference.bias.expansion import ChannelPlace, Expansion
 from cnptools.stats.moments import Moments
 from cnptools.stats.statistic import Statistic
@@ -87,6 +88,10 @@ class Scores:
         shifts = self.scatter.mean_shifts(nodes)
         return self._at.of_bins(lambda each: shifts.get(each.record.expected, 0.0))
 
+    @cached_property
+    def _data_offsets(self) -> Floats:
+        return data_offsets(self._at, self.scatter)
+
     def mean(self, statistic: Statistic | None = None) -> Floats:
         """The mean score of each variable, penalties aside.
 
@@ -104,6 +109,8 @@ class Scores:
         if is_covered or any(each.any() for each in own[3:5] + own[6:8]):
             offsets = offsets + self._offsets(own, per_unit, statistic)
             seeds += self._variance_seeds(own, per_unit, statistic)
+        if at.with_varying_data is not None:
+            offsets = offsets + self._data_offsets
         if offsets.any():
             weighted = at.weighted(offsets)
             seeds += [

@@ -9,10 +9,10 @@ import xarray as xr
 
 from cnptools.engine.arrays import Floats, Indices, batches
 from cnptools.errors import InvalidValueError
-from cnptools.inference.bias.assessment import of_interest
 from cnptools.inference.diagnostics import NUISANCE, along_nuisances, standardised
 from cnptools.inference.effects.bands import after_fit, before_fit
 from cnptools.inference.effects.breakdown import GROUP, breakdown, grouped
+from cnptools.inference.interest import of_interest
 from cnptools.inference.minimiser import Minima
 from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.profiles.landscape import Landscape, require_one_fit

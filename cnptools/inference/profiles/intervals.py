@@ -175,7 +175,8 @@ def interval(
         ):
             break
 
-    landscape.warn_of_bias(best.x, np.array([variable]), notes, corrected=shift)
+    if not shift:
+        landscape.warn_of_bias(best.x, np.array([variable]), notes)
     bounds = landscape.layout.lower[element[0]], landscape.layout.upper[element[0]]
 
     def corrected(end: End) -> End:

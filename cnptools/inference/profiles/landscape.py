@@ -12,7 +12,8 @@ from cnptools.engine.batch import SAME_MINIMUM
 from cnptools.engine.graph import Evaluation
 from cnptools.engine.terms import Data
 from cnptools.errors import InvalidValueError
-from cnptools.inference.bias.assessment import Bias
+from cnptools.inference.bias.coverage import coverage_warnings
+from cnptools.inference.bias.estimate import Bias
 from cnptools.inference.fitting import require_analysis
 from cnptools.inference.minimiser import (
     WORTH_COMPILING,
@@ -214,7 +215,6 @@ class Landscape:
         notes: Notes,
         *,
         held: Mask | None = None,
-        corrected: float = 0.0,
     ) -> None:
         """Warn if the `tested` variables are biased, were any of some points true."""
         if not (x := x[:, np.isfinite(x).all(axis=0)]).size:
@@ -223,7 +223,7 @@ class Landscape:
         roles = assign_roles(problem, problem.objective, fixed, ONLY, self.inputs)
         fitted = roles.fitted.repeat(x.shape[1], axis=1)
         bias = Bias(problem, problem.objective, self.evaluate(x), fitted)
-        texts = bias.warnings(self.mask(tested), corrected=corrected)
+        texts = coverage_warnings(bias, self.mask(tested))
         for text in list(texts.values())[:1]:
             notes.warn(text)
 

@@ -221,7 +221,7 @@ class Calculator:
             )
             if texts := own.announced():
                 notes.warn(f"Near {self.grid.name_of(near)}: " * (count > 1) + texts[0])
-                break
+                return
         held = self.landscape.mask(self._others)
         self.landscape.warn_of_bias(
             self.null.x[:, checked], self._named, notes, held=held

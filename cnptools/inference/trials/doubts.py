@@ -40,8 +40,8 @@ def without_effect(landscape: Landscape, null: Floats, held: Mask, among: Mask) 
 
 def doubt_counts(
     landscape: Landscape, null: Floats, other: Floats, notes: Notes
-) -> None:
-    """Warn if few counts tell two hypotheses apart."""
+) -> bool:
+    """Warn if few counts tell two hypotheses apart, and say whether they do."""
     problem = landscape.problem
     values = problem.evaluate(np.hstack([null, other]), ONLY)
     counting = [each for each in problem.comparisons if each.channel.statistic.counts]
@@ -53,7 +53,7 @@ def doubt_counts(
     background = expected.min(axis=1)[signal > 0].clip(min=0)
     signal = signal[signal > 0]
     if not signal.size:
-        return
+        return False
     # The test sums the counts with about these weights. It is as skewed as one bin of so many.
     weights = signal / (background + signal)
     weights /= weights.max()
@@ -72,3 +72,6 @@ def doubt_counts(
             f"The test rests on about {in_all:.2g} expected counts, which are too few for the "
             "asymptotic distribution. Use toys, by giving `n`."
         )
+    else:
+        return False
+    return True

@@ -275,11 +275,11 @@ class _Pair:
         self, values: list[float], fits: list[Minima], notes: Notes
     ) -> tuple[str, list[float]]:
         """The method's name, and ln p for each value."""
-        doubt_counts(self._landscape, fits[0].x, fits[1].x, notes)
         null, alternative = self._held
-        self._landscape.warn_of_bias(
-            fits[0].x, np.flatnonzero(self._tested), notes, held=null == alternative
-        )
+        if not doubt_counts(self._landscape, fits[0].x, fits[1].x, notes):
+            self._landscape.warn_of_bias(
+                fits[0].x, np.flatnonzero(self._tested), notes, held=null == alternative
+            )
         idle = self.without_effect(fits[0].x)
         if not self._is_nested:
             mean = self.asimov_difference([each.x for each in fits], 0)

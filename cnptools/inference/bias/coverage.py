@@ -1,0 +1,216 @@
+"""The warning that is due if the intervals of an estimate would miss the truth too often."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from cnptools.engine.arrays import Floats, Mask
+from cnptools.inference.bias.estimate import Bias
+from cnptools.inference.bias.scores import Scores
+from cnptools.inference.bias.spread import columns_of, spreads_of
+from cnptools.inference.interest import free_by_bin
+from cnptools.phrases import counted, listing
+from cnptools.stats.builtin import BUILTIN
+
+# In errors. Such a bias lowers the coverage of a 68% interval to 66%.
+LARGE_BIAS = 1 / 3
+# Without such a bias, a scatter of so many errors is told of if it leaves this coverage.
+_WIDE, _LEAST_COVERAGE = 1.1, 0.625
+# A statistic is a remedy if it leaves less than this.
+_SMALL_BIAS = 0.2
+_REMEDIES = ("poisson", "cnp", "gauss", "iterated")
+_TOYS = "feldman_cousins, or toys by giving `n`"
+
+# The leading order fails with fewer counts than this: for a statistic that lets a prediction
+# fall to zero, and if a free value in every bin has them in this share of its bins.
+_FEW_COUNTS, _SHARE_WITH_FEW = 1.0, 0.1
+# In counts: a prediction that is nearly nothing, and in errors: an excess over it.
+_NEARLY_NOTHING, _EXCESS_ERRORS = 0.1, 4
+
+
+def _coverage(sizes: Any, spreads: Any) -> Any:
+    """That of a 68% interval, for a bias and a standard deviation in units of the error."""
+    return ndtr((1 - sizes) / spreads) - ndtr((-1 - sizes) / spreads)
+
+
+def coverage_warnings(
+    bias: Bias, interest: Mask, errors: Floats | None = None
+) -> dict[int, str]:
+    """What to tell of the variables of `interest`, for each lane that needs it.
+
+    A bias from a penalty does not count, as it is meant. Nor does one from the choice of
+    those variables, such as a width or its square: that leaves intervals as they are.
+    """
+    with np.errstate(all="ignore"):
+        judge = _Coverage(bias, interest & bias.is_known, errors)
+        found = [*judge.collapses(), *judge.of_leading_order(), *judge.of_few_counts()]
+    return dict(sorted(dict(reversed(found)).items()))
+
+
+class _Coverage:
+    def __init__(self, bias: Bias, interest: Mask, errors: Floats | None) -> None:
+        self._bias, self._at, self._interest = bias, bias.expansion, interest
+        own = bias.errors
+        self._errors = own if errors is None else np.where(errors > 0, errors, own)
+        self._names = self._at.problem.names_of
+        self._largest: dict[str, Floats] = {}
+
+    @cached_property
+    def _profile(self) -> Scores:
+        return Scores(self._at, self._interest)
+
+    def _profiled(self, name: str | None) -> Floats:
+        """The bias that matters to intervals, in errors: that of the profile's slope.
+
+        It is for the analysis's own statistics, or for another.
+        """
+        scores = self._profile.mean(None if name is None else BUILTIN[name])
+        return np.where(self._interest, self._bias.moves(scores) / self._errors, 0.0)
+
+    def of_leading_order(self) -> Iterator[tuple[int, str]]:
+        biases = self._bias.of_data
+        sizes = np.where(self._interest, biases / self._errors, 0.0)
+        spreads = spreads_of(self._bias, self._interest)
+        if not (_coverage(sizes, spreads) < _coverage(LARGE_BIAS, 1.0)).any():
+            return
+        profiled = self._profiled(None)
+        coverages = _coverage(profiled, spreads)
+        is_biased = np.minimum(abs(sizes), abs(profiled)) > LARGE_BIAS
+        is_wide = (coverages < _LEAST_COVERAGE) & (spreads > _WIDE)
+        is_wrong = np.where(is_biased.any(axis=0), is_biased, is_wide)
+        for lane in np.flatnonzero(is_wrong.any(axis=0)).tolist():
+            wrong = np.flatnonzero(is_wrong[:, lane])
+            wrong = wrong[np.argsort(coverages[wrong, lane], kind="stable")]
+            worst = wrong[0], lane
+            if is_biased[worst]:
+                fault = (
+                    f"is biased by about {biases[worst]:+.2g}, which is "
+                    f"{sizes[worst]:+.2g} times its error"
+                )
+                remedy = self._remedy(lane)
+            else:
+                fault = (
+                    f"scatters {spreads[worst]:.2f} times as widely as its error says"
+                )
+                remedy = self._remedy_for_scatter(lane)
+            others = f" The same goes for {self._names(wrong[1:], most=3)}." * (
+                wrong.size > 1
+            )
+            yield (
+                lane,
+                f"The estimate of {self._names(wrong[:1])} {fault}.{others} {remedy}",
+            )
+
+    def _avoids(self, name: str, lane: int) -> bool:
+        if name not in self._largest:
+            self._largest[name] = abs(self._profiled(name)).max(axis=0)
+        return bool(self._largest[name][lane] < _SMALL_BIAS)
+
+    def _remedy(self, lane: int) -> str:
+        construction = self._at.problem.construction
+        own = {c.statistic.name for c in construction.channels if c.statistic.counts}
+        if construction.skip_empty and own:
+            return "Keep the empty bins, and use the statistic 'poisson'."
+        if self._at.with_varying_data is not None and not self._avoids(
+            "iterated", lane
+        ):
+            return (
+                "The covariance is built from the data that are fitted. Build it from the "
+                "prediction instead, with fractional=True, and use 'poisson' for counts."
+            )
+        if not (own or construction.log_determinant) and self._avoids("gauss", lane):
+            return "Give log_determinant=True, or a covariance that is constant."
+        for name in _REMEDIES if own else ():
+            if (own != {name} or construction.log_determinant) and self._avoids(
+                name, lane
+            ):
+                text = f"The statistic {name!r} would avoid that"
+                text += ", without log_determinant" * construction.log_determinant
+                if BUILTIN[name].iterated:
+                    text += f" in a fit. For intervals and tests, use {_TOYS}"
+                return f"{text}."
+        return (
+            f"None of {listing(_REMEDIES, repr)} would avoid that. Merge bins, constrain the "
+            f"nuisance parameters, or use {_TOYS}."
+        )
+
+    def _remedy_for_scatter(self, lane: int) -> str:
+        """Free values in every bin make estimates scatter whatever the statistic."""
+        if not free_by_bin(self._at.problem).any() and self._avoids("poisson", lane):
+            return "The statistic 'poisson' would avoid that."
+        return f"Merge bins, or use {_TOYS}."
+
+    def collapses(self) -> Iterator[tuple[int, str]]:
+        """A fit that predicts nothing has no bias were that true, but the data deny it."""
+        at = self._at
+        for record, _, place in at.channels:
+            statistic = record.channel.statistic
+            if not (statistic.counts and statistic._allows_no_prediction):
+                continue
+            low = at.used[place] & (at.expected[place] < _NEARLY_NOTHING)
+            observed = np.where(low, at.values[record.observed], 0).sum(axis=0)
+            expected = np.where(low, at.expected[place].clip(min=0), 0).sum(axis=0)
+            excess = (observed - expected) / np.sqrt(expected + _NEARLY_NOTHING**2)
+            for lane in np.flatnonzero(
+                (excess > _EXCESS_ERRORS) & (observed >= 1)
+            ).tolist():
+                yield (
+                    lane,
+                    f"The fit is biased low: it predicts {expected[lane]:.2g} counts in "
+                    f"{counted(low[:, lane].sum(), 'bin')} of {record.channel.name} that hold "
+                    f"{observed[lane]:.6g}. The statistic 'poisson' would avoid that.",
+                )
+
+    def of_few_counts(self) -> Iterator[tuple[int, str]]:
+        """Where the fitted values are too far from the truth to judge the bias by."""
+        at = self._at
+        has_few = at.is_count & (at.expected < _FEW_COUNTS)
+        if not (has_few.any() and self._interest.any()):
+            return
+        yield from self._of_free_values(has_few)
+        may_fall = (
+            at.of_bins(lambda c: c.record.channel.statistic._allows_no_prediction) != 0
+        )
+        if not (has_few & may_fall).any():
+            return
+        for own, column in columns_of(self._bias, self._interest):
+            information = np.nan_to_num(np.square(at.influence(column)) / at.precision)
+            share = (information * (has_few & may_fall)).sum(axis=0) / information.sum(
+                axis=0
+            )
+            for lane in np.flatnonzero((share > 1 / 3) & self._interest[own]).tolist():
+                yield (
+                    lane,
+                    f"The estimate of {self._names(own[0][[lane]])} rests on bins that expect "
+                    "less than one count, where this statistic can be biased by more than "
+                    "`bias` says. The statistic 'poisson' would avoid that.",
+                )
+
+    def _of_free_values(self, has_few: Mask) -> Iterator[tuple[int, str]]:
+        at, objective = self._at, self._at.objective
+        is_local = free_by_bin(at.problem)[:, None] & ~at.held[: len(self._interest)]
+        is_local &= ~self._interest
+        if not is_local.any():
+            return
+        touched = np.zeros(at.used.shape, dtype=bool)
+        shares_bins = np.zeros(self._interest.shape, dtype=bool)
+        for index, (_, term, place) in enumerate(at.channels):
+            if (stage := objective.stages.get(term.prediction)) is not None:
+                pattern = stage.pattern.matrix()[:, : len(is_local)]
+                touched[place] = (pattern @ is_local > 0) & at.is_count[place]
+                shares_bins |= objective.reach(index, touched[place])
+        few, every = (has_few & touched).sum(axis=0), touched.sum(axis=0)
+        is_affected = shares_bins & self._interest
+        for lane in np.flatnonzero(
+            (few > _SHARE_WITH_FEW * every) & is_affected.any(axis=0)
+        ).tolist():
+            names = self._names(is_affected[:, lane], most=3)
+            yield (
+                lane,
+                f"Of {every[lane]:,} bins with a free value each, {few[lane]:,} expect less "
+                f"than one count. The error and bias of {names} "
+                f"are then unreliable with any statistic. Merge bins, or use {_TOYS}.",
+            )
