@@ -17,16 +17,20 @@ from cnptools.stats.builtin import BUILTIN
 
 # In errors. Such a bias lowers the coverage of a 68% interval to 66%.
 LARGE_BIAS = 1 / 3
+# Such a bias moves a limit at 95% by a tenth.
+_LARGE_FOR_LIMIT = 0.25
 # Without such a bias, a scatter of so many errors is told of if it leaves this coverage.
-_WIDE, _LEAST_COVERAGE = 1.1, 0.625
+_WIDE, _LEAST_COVERAGE = 1.08, 0.635
 # A statistic is a remedy if it leaves less than this.
 _SMALL_BIAS = 0.2
 _REMEDIES = ("poisson", "cnp", "gauss", "iterated")
 _TOYS = "feldman_cousins, or toys by giving `n`"
 
-# The leading order fails with fewer counts than this: for a statistic that lets a prediction
-# fall to zero, and if a free value in every bin has them in this share of its bins.
-_FEW_COUNTS, _SHARE_WITH_FEW = 1.0, 0.1
+# The leading order fails with fewer counts than the one if a statistic lets a prediction fall
+# to zero, and than the other if each bin has a free value.
+_FEW_TO_FALL, _FEW_FOR_VALUES = 2.5, 1.0
+# Such bins matter if they are this share of all, or this share of their square root.
+_SHARE_WITH_FEW, _SHARE_OF_ROOT = 0.1, 0.8
 # In counts: a prediction that is nearly nothing, and in errors: an excess over it.
 _NEARLY_NOTHING, _EXCESS_ERRORS = 0.1, 4
 
@@ -37,17 +41,20 @@ def _coverage(sizes: Any, spreads: Any) -> Any:
 
 
 def coverage_warnings(
-    bias: Bias, interest: Mask, errors: Floats | None = None
+    bias: Bias, interest: Mask, errors: Floats | None = None, *, for_limit: bool = False
 ) -> dict[int, str]:
     """What to tell of the variables of `interest`, for each lane that needs it.
 
     A bias from a penalty does not count, as it is meant. Nor does one from the choice of
     those variables, such as a width or its square: that leaves intervals as they are.
     """
+    found: dict[int, str] = {}
     with np.errstate(all="ignore"):
-        judge = _Coverage(bias, interest & bias.is_known, errors)
-        found = [*judge.collapses(), *judge.of_leading_order(), *judge.of_few_counts()]
-    return dict(sorted(dict(reversed(found)).items()))
+        coverage = _Coverage(bias, interest & bias.is_known, errors)
+        checks = [coverage.collapses, coverage.of_leading_order, coverage.of_few_counts]
+        for check in checks + [coverage.of_limit] * for_limit:
+            found = dict(check()) | found
+    return dict(sorted(found.items()))
 
 
 class _Coverage:
@@ -102,6 +109,22 @@ class _Coverage:
             yield (
                 lane,
                 f"The estimate of {self._names(wrong[:1])} {fault}.{others} {remedy}",
+            )
+
+    def of_limit(self) -> Iterator[tuple[int, str]]:
+        """A limit moves with the bias of the profile's slope, even if the estimate has none."""
+        sizes = self._profiled(None)
+        largest = np.take_along_axis(sizes, abs(sizes).argmax(axis=0)[None], 0)[0]
+        if not (is_large := abs(largest) > _LARGE_FOR_LIMIT).any():
+            return
+        is_large &= abs(self._profiled("poisson")).max(axis=0) < _LARGE_FOR_LIMIT / 2
+        for lane in np.flatnonzero(is_large).tolist():
+            side = "strong" if largest[lane] < 0 else "weak"
+            yield (
+                lane,
+                f"With this statistic the asymptotic limit is too {side}, by a tenth or more: "
+                f"the chi-square is biased by {largest[lane]:+.2g} errors. The statistic "
+                "'poisson' would avoid that, and so would toys, by giving `n`.",
             )
 
     def _avoids(self, name: str, lane: int) -> bool:
@@ -167,10 +190,10 @@ class _Coverage:
     def of_few_counts(self) -> Iterator[tuple[int, str]]:
         """Where the fitted values are too far from the truth to judge the bias by."""
         at = self._at
-        has_few = at.is_count & (at.expected < _FEW_COUNTS)
+        has_few = at.is_count & (at.expected < _FEW_TO_FALL)
         if not (has_few.any() and self._interest.any()):
             return
-        yield from self._of_free_values(has_few)
+        yield from self._of_free_values(has_few & (at.expected < _FEW_FOR_VALUES))
         may_fall = (
             at.of_bins(lambda c: c.record.channel.statistic._allows_no_prediction) != 0
         )
@@ -185,8 +208,8 @@ class _Coverage:
                 yield (
                     lane,
                     f"The estimate of {self._names(own[0][[lane]])} rests on bins that expect "
-                    "less than one count, where this statistic can be biased by more than "
-                    "`bias` says. The statistic 'poisson' would avoid that.",
+                    f"fewer than {_FEW_TO_FALL} counts, where this statistic can be biased "
+                    "by more than `bias` says. The statistic 'poisson' would avoid that.",
                 )
 
     def _of_free_values(self, has_few: Mask) -> Iterator[tuple[int, str]]:
@@ -203,10 +226,9 @@ class _Coverage:
                 touched[place] = (pattern @ is_local > 0) & at.is_count[place]
                 shares_bins |= objective.reach(index, touched[place])
         few, every = (has_few & touched).sum(axis=0), touched.sum(axis=0)
+        most = np.minimum(_SHARE_WITH_FEW * every, _SHARE_OF_ROOT * np.sqrt(every))
         is_affected = shares_bins & self._interest
-        for lane in np.flatnonzero(
-            (few > _SHARE_WITH_FEW * every) & is_affected.any(axis=0)
-        ).tolist():
+        for lane in np.flatnonzero((few > most) & is_affected.any(axis=0)).tolist():
             names = self._names(is_affected[:, lane], most=3)
             yield (
                 lane,

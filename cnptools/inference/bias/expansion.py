@@ -1,6 +1,6 @@
 """A problem at values that are taken as true: its weights and its expected Hessian."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ from cnptools.stats.statistic import Statistic
 _LEAST_MEAN = 1e-6
 # The bins that together expect fewer counts than this are usually all empty. The rare
 # events that would give them a mean score are then no guide to the fit at hand.
-_RARE = 0.5
+_RARE = 0.15
 
 
 class ChannelPlace(NamedTuple):
@@ -227,12 +227,19 @@ class Expansion:
             if (stage := self.objective.stages.get(each.term.prediction)) is not None:
                 yield each, stage
 
+    def moves(self, direction: Floats, nodes: Iterable[Node]) -> Floats:
+        """J times a direction, for one node of each channel."""
+        moves = np.zeros(self.used.shape)
+        for each, node in zip(self.channels, nodes, strict=True):
+            if (stage := self.objective.stages.get(node)) is not None:
+                jacobian, along = (
+                    self.point.jacobian(stage),
+                    direction[stage.pattern.columns],
+                )
+                moves[each.place] = row_sums(stage.pattern, jacobian, along)
+        return moves
+
     def influence(self, direction: Floats) -> Floats:
         """P J times a direction. For a column of Σ, how that variable follows each bin."""
-        moves = np.zeros(self.used.shape)
-        for each, stage in self.stages():
-            along = direction[stage.pattern.columns]
-            moves[each.place] = row_sums(
-                stage.pattern, self.point.jacobian(stage), along
-            )
-        return self.weighted(moves)
+        predictions = (each.term.prediction for each in self.channels)
+        return self.weighted(self.moves(direction, predictions))

@@ -36,17 +36,34 @@ def spreads_of(bias: Bias, interest: Mask) -> Floats:
     at, spreads = bias.expansion, np.ones(interest.shape)
     excess = np.nan_to_num(at.moments.score_variance / at.moments.information - 1)
     local = _local_scatter(bias, interest)
-    if local is None and not (excess > _EXCESS).any():
+    has_determinant = at.terms is not None and at.moments.steady_by_nominal.any()
+    if local is None and not (has_determinant or (excess > _EXCESS).any()):
         return spreads
     weights = np.nan_to_num(excess * bias.scores.remaining / np.square(at.precision))
     for own, column in columns_of(bias, interest):
         variance = np.square(bias.errors[own])
         ratio = 1 + (weights * np.square(at.influence(column))).sum(axis=0) / variance
+        if has_determinant:
+            gain = _from_variances(bias, column / bias.errors[own])
+            ratio *= 1 + gain + gain / (1 + gain)
         if local is not None:
             noise = _noise(bias, local, column / bias.errors[own])
             ratio /= 1 - noise.clip(max=_MOST_NOISE)
         spreads[own] = np.sqrt(ratio)
     return np.where(interest & (spreads > 0), spreads, 1.0)
+
+
+def _from_variances(bias: Bias, direction: Floats) -> Floats:
+    """The information along one error that a determinant wrongly takes from the data's scatter.
+
+    It counts on a variance that follows the prediction, but not the shifts of a covariance.
+    """
+    at = bias.expansion
+    slopes = np.nan_to_num(-2 * at.moments.steady_by_nominal / at.moments.information)
+    shifted = at.expected * at.influence(direction)
+    unshifted = at.moves(direction, [each.term.nominal for each in at.channels])
+    changes = slopes * bias.scores.remaining * np.nan_to_num(unshifted - shifted)
+    return np.asarray(np.square(changes).sum(axis=0) / 2)
 
 
 def _local_scatter(bias: Bias, interest: Mask) -> Scatter | None:

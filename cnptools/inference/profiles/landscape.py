@@ -215,6 +215,7 @@ class Landscape:
         notes: Notes,
         *,
         held: Mask | None = None,
+        for_limit: bool = False,
     ) -> None:
         """Warn if the `tested` variables are biased, were any of some points true."""
         if not (x := x[:, np.isfinite(x).all(axis=0)]).size:
@@ -223,7 +224,7 @@ class Landscape:
         roles = assign_roles(problem, problem.objective, fixed, ONLY, self.inputs)
         fitted = roles.fitted.repeat(x.shape[1], axis=1)
         bias = Bias(problem, problem.objective, self.evaluate(x), fitted)
-        texts = coverage_warnings(bias, self.mask(tested))
+        texts = coverage_warnings(bias, self.mask(tested), for_limit=for_limit)
         for text in list(texts.values())[:1]:
             notes.warn(text)
 

@@ -224,7 +224,7 @@ class Calculator:
                 return
         held = self.landscape.mask(self._others)
         self.landscape.warn_of_bias(
-            self.null.x[:, checked], self._named, notes, held=held
+            self.null.x[:, checked], self._named, notes, held=held, for_limit=True
         )
 
     def asymptotic(self) -> dict[str, Any]:
