@@ -44,7 +44,7 @@ validation:
 nav:
   - Getting started: index.md
   - Tutorials: tutorials.md
-  - From RooFit, pyhf or iminuit: switching.md
+  - From RooFit, pyhf, iminuit or Combine: switching.md
   - Data:
       - data-model.md
       - files.md

@@ -18,8 +18,6 @@ STATISTICS = (
 )
 MODELS = ("factor", "peak", "slope", "width", "pulls", "sideband")
 COVARIANCES = ("none", "none", "normalisation", "fractions", "errors", "matrix")
-# The share of a biased analysis's data sets that must get a warning.
-MOST = 0.5
 
 
 class Case(NamedTuple):

@@ -1,5 +1,7 @@
 """Problems and independent calculations that several test files share."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -17,6 +19,12 @@ COUNTING = (
     "mighell",
 )
 PAPER = COUNTING[:5]
+
+# For tests of arithmetic, which use statistics and counts that an analysis should not.
+may_be_biased = pytest.mark.filterwarnings(
+    "ignore:.*(The estimate of|The fit is biased|bins with a free value)"
+    ":cnptools.CnpWarning"
+)
 
 
 def along(dim, values, labels=None):
@@ -272,3 +280,10 @@ def assert_exact_derivatives(predict, at, *, smooth=True, step=1e-4):
         )
     numerical = slopes(lambda point: exact_derivatives(analysis, point)[1], step)
     np.testing.assert_allclose(hessian, numerical, atol=1e-6 * abs(numerical).max())
+
+
+def warns_of_version(version):
+    """What opening a checkpoint of some version of the format must do."""
+    if version > 1:
+        return nullcontext()
+    return pytest.warns(cnp.CnpWarning, match="has format version 1.*is resumed")

@@ -14,6 +14,7 @@ import cnptools as cnp
 
 SAMPLE = Path(__file__).parent / "samples" / "result-v1.root"
 DIAGNOSED = SAMPLE.with_name("result-v1-diagnosed.root")
+WITH_BIAS = SAMPLE.with_name("result-v1-bias.root")
 EDGES = np.array([0.0, 1.0, 3.0, np.inf])
 COORDS = {
     "detector": ["far", "near"],
@@ -84,6 +85,7 @@ def test_round_trip(kind, tmp_path):
     cnp.write_root(tmp_path / "again.root", cnp.read_result(tmp_path / "fit.root"))
     restored = cnp.read_result(tmp_path / "again.root")
     assert_same(restored, result)
+    xr.testing.assert_identical(restored.bias, result.bias)
     assert (repr(restored), restored.describe()) == (repr(result), result.describe())
     assert np.all(restored.message == result.message)
     assert restored.to_hists().keys() == result.to_hists().keys()
@@ -105,7 +107,13 @@ def test_a_file_without_diagnostics_is_plotted_with_a_warning():
         cnp.plot.spectra(cnp.read_result(SAMPLE), ax=Figure())
 
 
-@pytest.mark.parametrize("path", [SAMPLE, DIAGNOSED])
+def test_the_bias_is_stored_and_is_unknown_in_a_file_without_it():
+    fresh = cnp.fit(sample_analysis())
+    xr.testing.assert_allclose(cnp.read_result(WITH_BIAS).bias, fresh.bias, rtol=1e-4)
+    assert cnp.read_result(SAMPLE).bias.signal.isnull()
+
+
+@pytest.mark.parametrize("path", [SAMPLE, DIAGNOSED, WITH_BIAS])
 def test_version_1_still_opens_whole(path):
     stored = cnp.read_result(path)
     assert_same(stored, cnp.fit(sample_analysis()), xr.testing.assert_allclose)

@@ -72,6 +72,8 @@ def _negative_backgrounds(
             without = values.replace(variables.node, x)[record.expected]
             is_forced = is_empty & (abs(expected) < -_HELD * without)
             is_forced &= values[variables.node][variable] > 0
+            # What is negative as a whole is a poor start, and no background.
+            is_forced &= np.where(used != 0, without, 0).sum(axis=0) > 0
             name = problem.names_of(np.array([variable]))
             for lane in np.flatnonzero(is_forced.any(axis=0)).tolist():
                 places = np.flatnonzero(is_forced[:, lane]).tolist()

@@ -14,7 +14,7 @@ from scipy.sparse import csc_array
 
 from cnptools.engine import linear
 from cnptools.engine.arrays import Floats, Indices, Mask
-from cnptools.engine.graph import Constant, Input, Node
+from cnptools.engine.graph import Constant, Frozen, Input, Node
 from cnptools.engine.sampling.poisson import draw_poisson
 from cnptools.engine.sampling.streams import Stream
 from cnptools.engine.terms import Term
@@ -215,6 +215,10 @@ class PoissonPull(Pull):
         mean, count = (
             kept_apart(viewed(each, (size,)) * self._rate) for each in (value, centre)
         )
+        if isinstance(count, Constant):
+            # A constant would turn the rule for no events into a linear map, and a term's
+            # formula must be elementwise.
+            count = Frozen(count)
         return Term(
             lambda mean, _: _poisson(Traced.flat(count), mean),
             mean,

@@ -6,7 +6,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
-from support import along, literal_chi2, paired, random_matrix
+from support import along, literal_chi2, may_be_biased, paired, random_matrix
 
 import cnptools as cnp
 from cnptools import Covariance, Parameter
@@ -76,6 +76,7 @@ def test_a_negative_prediction_is_not_allowed():
 @pytest.mark.parametrize("statistic", VARIANCES)
 @pytest.mark.parametrize("size", [3, 12])
 @pytest.mark.parametrize("start", [0.0, 1.0])
+@may_be_biased
 def test_a_bin_with_signal_alone_keeps_its_slope_at_the_bound(statistic, size, start):
     """Without the empty bin's slope at zero, the excess of the others would pull s up."""
     signal, background = (
@@ -105,6 +106,7 @@ def test_a_bin_with_signal_alone_keeps_its_slope_at_the_bound(statistic, size, s
     rank=st.sampled_from([1, 24]),
     start=st.sampled_from([1.0, -0.5]),
 )
+@may_be_biased
 def test_a_line_whose_minimum_may_lie_on_zero(seed, statistic, fractional, rank, start):
     random = np.random.default_rng(seed)
     x = along("energy", np.linspace(0, 1, 12))
@@ -134,6 +136,7 @@ def test_a_line_whose_minimum_may_lie_on_zero(seed, statistic, fractional, rank,
     assert np.isnan(result.errors.a) == on_zero
 
 
+@may_be_biased
 def test_free_backgrounds_at_low_counts_match_the_pull_form():
     random = np.random.default_rng(0)
     dims = ("detector", "energy")

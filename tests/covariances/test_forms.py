@@ -25,6 +25,7 @@ from support import (
     flattened,
     literal_chi2,
     literal_terms,
+    may_be_biased,
     numerical_jacobian,
     paired,
 )
@@ -80,6 +81,7 @@ def test_value_and_derivatives(form, statistic, logged):
 
 @pytest.mark.parametrize(("statistic", "logged"), CHOICES)
 @pytest.mark.parametrize("form", ["fractional", "sum", "weighted", "varying shifts"])
+@may_be_biased
 def test_minimum_and_errors(form, statistic, logged):
     arguments = form, statistic, logged
     analysis = shared_analysis(*arguments)

@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support import along, literal_chi2, on_off_data, paired, random_matrix
+from support import (
+    along,
+    literal_chi2,
+    may_be_biased,
+    on_off_data,
+    paired,
+    random_matrix,
+)
 
 import cnptools as cnp
 from cnptools import Covariance, Parameter
@@ -244,6 +251,7 @@ def test_a_function_follows_fixed_values_and_is_checked():
             analysis.replace(covariance=function)
 
 
+@may_be_biased
 def test_the_stored_result_says_how_covariances_were_used(tmp_path):
     covariance = Covariance(paired(BLOCK / 1e4), fractional=True, name="flux")
     covariance += 4 * Covariance.from_shifts(2.0, name="rate")

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import Example3, along, on_off_data, paired, random_matrix
+from support import Example3, along, may_be_biased, on_off_data, paired, random_matrix
 
 import cnptools as cnp
 from cnptools import Covariance, Parameter
@@ -41,6 +41,7 @@ def example_3_with_pulls(statistic):
 
 @pytest.mark.parametrize("statistic", ["cnp", "neyman", "pearson"])
 @pytest.mark.parametrize("form", ["shifts", "blocks", "flat", "linearised", "dense"])
+@may_be_biased
 def test_example_3(statistic, form):
     example, covariances = example_3()
     result = cnp.fit(
@@ -92,6 +93,7 @@ def test_random_linear_models(seed, bins, effects, statistic, dense, scale):
 
 @pytest.mark.parametrize("scale", [1, 0.02])
 @pytest.mark.parametrize("statistic", ["poisson", "cubic_pearson"])
+@may_be_biased
 def test_a_statistic_without_a_variance_profiles_the_shifts(scale, statistic):
     ds = on_off_data(detectors=6, scale=scale)
     pulled = cnp.Model(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import along, on_off_data, paired, random_matrix
+from support import along, may_be_biased, on_off_data, paired, random_matrix
 
 import cnptools as cnp
 from cnptools import Covariance, Parameter
@@ -46,6 +46,7 @@ def test_blocks_are_found_in_a_plain_matrix_in_any_order():
 @pytest.mark.parametrize(
     ("statistic", "once"), [("none", True), ("neyman", True), ("cnp", False)]
 )
+@may_be_biased
 def test_a_matrix_that_does_not_change_is_factored_once(statistic, once):
     counts = along("energy", RANDOM.poisson(50, 12))
     model = cnp.Model(lambda mu: mu, mu=Parameter(40.0))

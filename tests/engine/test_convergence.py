@@ -14,6 +14,7 @@ from support import (
     fit_constant,
     flattened,
     literal_terms,
+    may_be_biased,
     on_off_data,
     on_off_model,
 )
@@ -41,6 +42,7 @@ def from_nearby(statistic):
 
 @pytest.mark.parametrize("statistic", COUNTING)
 @pytest.mark.parametrize("start", [1e-85, 1e-9, 1e9, 0.0, -50.0])
+@may_be_biased
 def test_any_start(statistic, start):
     near, far = from_nearby(statistic), fit_constant(COUNTS, statistic, start)
     assert far.values.mu.item() == pytest.approx(near.values.mu.item(), rel=1e-8)
@@ -56,6 +58,7 @@ def test_any_start(statistic, start):
         for x in (-30.0 if s == "neyman" else -150.0, -9.0, 30.0, 100.0)
     ],
 )
+@may_be_biased
 def test_exponent_from_far_away(statistic, start):
     result = fit(lambda x: np.exp(x), COUNTS, statistic, x=start)
     expected = from_nearby(statistic).values.mu.item()
@@ -78,6 +81,7 @@ def test_parameters_of_any_scale(small, start):
 
 @pytest.mark.parametrize("scale", [1e-85, 1e-20, 1e9])
 @pytest.mark.parametrize("statistic", ["poisson", "cnp", "neyman", "pearson"])
+@may_be_biased
 def test_data_of_any_scale(statistic, scale):
     scaled = fit_constant(np.array(COUNTS) * scale, statistic, start=3 * scale)
     plain = from_nearby(statistic)
@@ -123,6 +127,7 @@ CURVES = {
 
 @pytest.mark.parametrize("statistic", ["poisson", "cnp", "neyman"])
 @pytest.mark.parametrize("name", CURVES)
+@may_be_biased
 def test_nonlinear_curves_from_poor_starts(name, statistic):
     curve, truth, start = CURVES[name]
     counts = np.random.default_rng(3).poisson(curve(X.values, *truth))
@@ -208,6 +213,7 @@ def test_minimum_where_the_prediction_is_stationary():
     assert result.errors.a.item() == pytest.approx(np.sqrt(2.5))
 
 
+@may_be_biased
 def test_empty_tails_whose_prediction_underflows():
     x = along("bin", np.linspace(-60, 60, 241))
     counts = np.random.default_rng(2).poisson(200 * np.exp(-0.5 * x**2))
@@ -229,6 +235,7 @@ def profiled_backgrounds(ds, signal):
     return half + np.sqrt(half**2 + off * signal / 2)
 
 
+@may_be_biased
 def test_hundreds_of_parameters_on_their_bounds():
     ds = on_off_data(scale=0.05)
     result = cnp.fit(cnp.Analysis(on_off_model(ds), ds, "poisson"))
@@ -244,6 +251,7 @@ def test_hundreds_of_parameters_on_their_bounds():
 
 @pytest.mark.parametrize("statistic", PAPER)
 @pytest.mark.parametrize("scale", [0.05, 0.01])
+@may_be_biased
 def test_empty_bins_act_as_bounds_that_were_not_given(statistic, scale):
     ds = on_off_data(30, scale)
     bounded, free = (

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from counting import Peak, measured
 from reactors import reactor_analysis, reactor_fit
-from support import along, paired, random_matrix
+from support import along, may_be_biased, paired, random_matrix
 
 import cnptools as cnp
 
@@ -62,6 +62,7 @@ def test_a_total_covariance_gives_the_data_their_errors():
     assert not found.systematic
 
 
+@may_be_biased
 def test_a_fractional_covariance_of_low_rank_is_never_made_dense(monkeypatch):
     monkeypatch.setenv("CNPTOOLS_MAX_DENSE_ROWS", "10")
     scale = cnp.Covariance.from_shifts(0.1, fractional=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import along, fit_constant
+from support import along, fit_constant, may_be_biased
 
 import cnptools as cnp
 
@@ -31,6 +31,7 @@ def test_zero_prediction(statistic):
     assert cnp.fit(cnp.Analysis(model, along("bin", [0, 5]), statistic)).valid
 
 
+@may_be_biased
 def test_empty_bin():
     counts = [0, 1, 2, 5]
     assert fit_constant(counts, "poisson").values.mu == pytest.approx(2)

@@ -5,7 +5,14 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import along, fit_constant, on_off_data, on_off_model, paired
+from support import (
+    along,
+    fit_constant,
+    may_be_biased,
+    on_off_data,
+    on_off_model,
+    paired,
+)
 
 import cnptools as cnp
 from cnptools import Parameter
@@ -22,6 +29,7 @@ def test_iterating_example_1_gives_the_mean():
 
 
 @pytest.mark.parametrize("scale", [1, 0.1])
+@may_be_biased
 def test_iterating_example_2_reaches_the_poisson_estimate(scale):
     ds = on_off_data(detectors=20, scale=scale)
     analysis = cnp.Analysis(on_off_model(ds), ds, "poisson")
@@ -79,6 +87,7 @@ def test_the_cubic_terms_leave_a_difference_of_fourth_order(statistic):
     assert cnp.chi2(0, 0.7, statistic) == pytest.approx(1.4)
 
 
+@may_be_biased
 def test_cubic_neyman_has_a_closed_form():
     # The slope Σ 2e(1 − e), with e = μ/M − 1, is a parabola in μ.
     roots = np.roots([-np.sum(COUNTS**-2), 3 * np.sum(1 / COUNTS), -2 * COUNTS.size])

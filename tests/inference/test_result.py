@@ -17,7 +17,9 @@ def result():
     ds = on_off_data(3, scale=0.1)
     ds["on"][0, 0] = np.nan
     ds.on.attrs["flow_left_out"] = 7.0
-    return cnp.fit(cnp.Analysis(on_off_model(ds), ds, {"on": "cnp", "off": "poisson"}))
+    analysis = cnp.Analysis(on_off_model(ds), ds, {"on": "cnp", "off": "poisson"})
+    with pytest.warns(cnp.CnpWarning, match="eps"):
+        return cnp.fit(analysis)
 
 
 def test_the_description_says_how_the_chi_square_was_built(result):
@@ -36,7 +38,8 @@ def test_the_description_says_how_the_chi_square_was_built(result):
 
 
 def test_the_description_says_when_stored_variances_are_ignored():
-    assert "not used" in fit_constant([3, 4], "cnp", variance=[1, 1]).describe()
+    with pytest.warns(cnp.CnpWarning, match="are not counts"):
+        assert "not used" in fit_constant([3, 4], "cnp", variance=[1, 1]).describe()
     assert "not used" not in fit_constant([3, 4], "cnp", variance=[3, 4]).describe()
 
 

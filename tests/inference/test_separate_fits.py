@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support import along, on_off_data, on_off_model
+from support import along, may_be_biased, on_off_data, on_off_model
 
 import cnptools as cnp
 
 
 @pytest.mark.parametrize("detectors", [3, 70])
+@may_be_biased
 def test_each_fit_equals_the_fit_of_its_slice(detectors):
     ds = on_off_data(detectors, scale=0.2)
     ds["on"][1, 4] = np.nan

@@ -10,6 +10,7 @@ from support import (
     OnOffByHand,
     fit_constant,
     flattened,
+    may_be_biased,
     numerical_jacobian,
     on_off_data,
     on_off_model,
@@ -32,6 +33,7 @@ ESTIMATORS = {
     st.sampled_from(list(ESTIMATORS)),
     st.lists(st.integers(1, 400), min_size=1, max_size=20),
 )
+@may_be_biased
 def test_example_1_gives_the_closed_forms(statistic, counts):
     result = fit_constant(counts, statistic)
     expected = ESTIMATORS[statistic](np.array(counts, float))
@@ -39,6 +41,7 @@ def test_example_1_gives_the_closed_forms(statistic, counts):
     assert result.ndf == len(counts) - 1
 
 
+@may_be_biased
 def test_example_1_errors():
     counts = np.array([12.0, 17, 9, 15, 21])
     assert fit_constant(counts, "poisson").errors.mu == pytest.approx(np.sqrt(74) / 5)

@@ -17,7 +17,7 @@ from cnptools.running.job import Piece
 from cnptools.running.run import run
 
 # Holds items 0-3, 10-11 and 6-7, in that order, of a run with this identity.
-SAMPLE = Path(__file__).parent / "samples" / "run-v1.checkpoint"
+SAMPLE = Path(__file__).parent / "samples" / "run-v2.checkpoint"
 IDENTITY = {"seed": "1", "prediction": [1.5, 0.0, np.nan, np.inf, 1e-300]}
 
 
@@ -34,17 +34,20 @@ def resume(path, count=12, identity=IDENTITY):
     return job.items()
 
 
-def test_version_1_resumes_extends_and_serves_fewer(path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_resumes_extends_and_serves_fewer(path, version):
+    sample = SAMPLE.with_name(f"run-v{version}.checkpoint")
+    shutil.copyfile(sample, path)
     assert resume(path) == [4, 5, 8, 9]
     assert resume(str(path), 15) == [12, 13, 14]
     content = path.read_bytes()
-    assert content.startswith(SAMPLE.read_bytes())
+    assert content.startswith(sample.read_bytes())
     for count in (0, 1, 11, 15):
         assert resume(path, count) == []
     assert path.read_bytes() == content
 
 
-def test_version_1_is_what_is_written(tmp_path):
+def test_version_2_is_what_is_written(tmp_path):
     with closing(Checkpoint(tmp_path / "new", IDENTITY)) as file:
         assert not list(file.pieces())
         for first, stop in [(0, 4), (10, 12), (6, 8)]:

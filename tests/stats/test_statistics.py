@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import xlogy
-from support import COUNTING, along, fit_constant, literal_terms
+from support import COUNTING, along, fit_constant, literal_terms, may_be_biased
 
 import cnptools as cnp
 
@@ -153,6 +153,7 @@ USER_FORMS = {
 
 
 @pytest.mark.parametrize("name", USER_FORMS)
+@may_be_biased
 def test_a_users_statistic_gets_the_derivatives_of_ours(name):
     ours, theirs = (fit_constant(COUNTS, each) for each in (name, USER_FORMS[name]))
     xr.testing.assert_allclose(theirs.values, ours.values, rtol=1e-10)

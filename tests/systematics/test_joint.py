@@ -7,7 +7,7 @@ import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
-from support import along, on_off_data, paired
+from support import along, may_be_biased, on_off_data, paired
 
 import cnptools as cnp
 
@@ -77,6 +77,7 @@ def by_hand(**options):
     )
 
 
+@may_be_biased
 def test_parameters_are_shared_label_by_label_and_their_pulls_count_once():
     both = cnp.joint({"early": experiment(EARLY), "late": experiment(LATE)})
     assert_same_fit(cnp.fit(both), cnp.fit(by_hand()))

@@ -203,3 +203,66 @@ def test_a_covariance_cannot_be_asymmetric():
 def test_mistakes_are_named(call, message):
     with pytest.raises(cnp.CnpError, match=message):
         call()
+
+
+def with_sideband(events, count=2.0):
+    model = cnp.Model(
+        lambda mu, b: mu * along("bin", [3.0]) + 0.5 * b,
+        mu=cnp.Parameter(1.0),
+        b=cnp.Parameter.from_counts(events),
+    )
+    return cnp.Analysis(model, along("bin", [count]), "poisson")
+
+
+def test_n20_a_sideband_without_events():
+    result = cnp.fit(with_sideband(0))
+    assert result.values.mu.item() == pytest.approx(2 / 3, rel=1e-5)
+    assert result.values.b == 0
+
+
+@pytest.mark.filterwarnings("ignore::cnptools.FitWarning")
+@pytest.mark.parametrize("events", [0, 1, 7])
+def test_from_counts_is_the_fit_of_the_sideband_itself(events):
+    def predict(mu, b):
+        return mu * along("bin", [3.0, 0.0]) + b * along("bin", [0.5, 1.0])
+
+    model = cnp.Model(
+        predict, mu=cnp.Parameter(1.0), b=cnp.Parameter(1.0, bounds=(0, None))
+    )
+    both = cnp.Analysis(model, along("bin", [12.0, events]), "poisson")
+    grid = {"mu": [0.0, 1, 3, 6]}
+    np.testing.assert_allclose(
+        cnp.scan(with_sideband(events, 12.0), grid).chi2,
+        cnp.scan(both, grid).chi2,
+        atol=1e-5,
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "variable", "distribution"),
+    [
+        ({"truth": {"b": 2.5}}, "b_centre", stats.poisson(2.5)),
+        ({"nuisances": "prior"}, "b_true", stats.gamma(1)),
+    ],
+)
+def test_toys_of_a_sideband_without_events(options, variable, distribution):
+    drawn = cnp.draw_toys(with_sideband(0), 4000, seed=1, **options)[variable]
+    assert abs(drawn.mean() - distribution.mean()) < 4 * distribution.std() / 4000**0.5
+    assert drawn.std().item() == pytest.approx(distribution.std(), rel=0.08)
+    toys = cnp.fit_toys(with_sideband(0), 200, seed=1, **options)
+    assert toys.mu.notnull().all()
+
+
+def test_counts_along_a_dimension_and_bad_counts():
+    parameter = cnp.Parameter.from_counts(along("bin", [0, 4, 9]))
+    model = cnp.Model(lambda b: b, b=parameter)
+    analysis = cnp.Analysis(model, along("bin", [2, 4, 3]), "poisson")
+    np.testing.assert_allclose(cnp.fit(analysis).values.b, [1, 4, 6], rtol=1e-4)
+    for nuisances in ("frequentist", "prior", "fixed"):
+        options = {"seed": 1, "truth": {"b": 2.0}, "nuisances": nuisances}
+        drawn = cnp.draw_toys(analysis, 50, **options)
+        mean = (drawn.counts + drawn.get("b_centre", parameter.value)) / 2
+        found = cnp.fit_toys(analysis, 50, keep="b", **options).b
+        np.testing.assert_allclose(found, mean, atol=2e-3)
+    with pytest.raises(cnp.CnpError, match=r"bin=1.*negative"):
+        cnp.Parameter.from_counts(along("bin", [0, -1]))

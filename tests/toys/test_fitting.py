@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from covariances.forms import analysis_of
 from scipy import stats
-from support import PAPER, along, on_off_data, on_off_model
+from support import PAPER, along, may_be_biased, on_off_data, on_off_model
 
 import cnptools as cnp
 from cnptools import Analysis, Model, Parameter
@@ -102,6 +102,7 @@ def test_other_toys_keep_the_centres(nuisances):
         ("whole", "gauss"),
     ],
 )
+@may_be_biased
 def test_covariances(form, statistic):
     fix = None if form == "weighted" else {"width": 0.5}
     assert_as_single_fits(analysis_of(form, statistic, False), fix=fix)
@@ -114,6 +115,7 @@ def test_fix_and_absent_elements():
     assert_as_single_fits(Analysis(model, ds), fix={"eps": 0.1})
 
 
+@may_be_biased
 def test_low_counts_with_bounds_and_walls():
     ds = on_off_data(3, scale=0.02, bins=4)
     assert_as_single_fits(

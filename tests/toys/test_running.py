@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from clusters import dask_client
-from support import on_off_data, on_off_model, paired
+from support import on_off_data, on_off_model, paired, warns_of_version
 
 import cnptools as cnp
 
@@ -107,12 +107,15 @@ def test_a_run_that_is_killed_and_resumed_equals_an_unbroken_one(tmp_path):
     xr.testing.assert_identical(resumed, cnp.fit_toys(stored(), count, seed=1))
 
 
-def test_the_sample_checkpoint_opens_and_extends(tmp_path):
-    path = Path(shutil.copy(SAMPLES / "toys-v1.checkpoint", tmp_path))
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_sample_checkpoint_opens_and_extends(tmp_path, version):
+    path = Path(shutil.copy(SAMPLES / f"toys-v{version}.checkpoint", tmp_path))
     before = path.read_bytes()
-    kept = cnp.fit_toys(stored(), 24, seed=1, checkpoint=path)
+    with warns_of_version(version):
+        kept = cnp.fit_toys(stored(), 24, seed=1, checkpoint=path)
     assert path.read_bytes() == before
-    extended = cnp.fit_toys(stored(), 40, seed=1, checkpoint=path)
+    with warns_of_version(version):
+        extended = cnp.fit_toys(stored(), 40, seed=1, checkpoint=path)
     xr.testing.assert_identical(extended.isel(toy=slice(24)), kept)
     fresh = cnp.fit_toys(stored(), 40, seed=1)
     xr.testing.assert_allclose(extended, fresh, rtol=0, atol=1e-5)

@@ -12,7 +12,7 @@ import xarray as xr
 from counting import Peak, measured, one_count, oscillation, plane
 from releases import excess_search, read_microboone
 from scipy.stats import chi2, poisson
-from support import along, literal_terms
+from support import along, literal_terms, warns_of_version
 
 import cnptools as cnp
 
@@ -318,13 +318,17 @@ def stored(toys, path=None):
     ).toys
 
 
-def test_the_sample_checkpoint_opens_and_extends(tmp_path):
-    sample = Path(__file__).with_name("samples") / "belt-v1.checkpoint"
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_sample_checkpoint_opens_and_extends(tmp_path, version):
+    sample = Path(__file__).with_name("samples") / f"belt-v{version}.checkpoint"
     path = Path(shutil.copy(sample, tmp_path))
-    kept = stored(16, path)
+    with warns_of_version(version):
+        kept = stored(16, path)
     assert path.read_bytes() == sample.read_bytes()
-    xr.testing.assert_identical(stored(24, path).isel(toy=slice(16)), kept)
-    xr.testing.assert_allclose(stored(24, path), stored(24), rtol=0, atol=1e-5)
+    with warns_of_version(version):
+        extended = stored(24, path)
+    xr.testing.assert_identical(extended.isel(toy=slice(16)), kept)
+    xr.testing.assert_allclose(extended, stored(24), rtol=0, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -10,8 +10,10 @@ from support import (
     Example3,
     along,
     literal_terms,
+    may_be_biased,
     on_off_data,
     on_off_model,
+    paired,
     random_matrix,
 )
 
@@ -82,6 +84,7 @@ def test_contributions_by_detector_bin_and_pull_add_up():
 
 @pytest.mark.parametrize("form", ["shifts", "dense"])
 @pytest.mark.parametrize("statistic", ["cnp", "poisson", "gauss"])
+@may_be_biased
 def test_with_a_covariance_each_bin_has_its_residual_times_the_solution(
     form, statistic
 ):
@@ -196,3 +199,77 @@ def test_elements_can_be_compared_but_not_ones_that_the_prior_draws():
     assert found.table.parameter.values.tolist() == keep
     with pytest.raises(cnp.CnpError, match="its own truth"):
         cnp.compare_statistics(analysis, 100, seed=1, keep=keep, nuisances="prior")
+
+
+def with_pulls_in_each_bin(centre=0.0):
+    """Its data have a p-value of about 1% if the pulls are held at zero."""
+    x = along("bin", np.ones(20))
+    model = cnp.Model(
+        lambda n, t: 100 * n * (1 + t),
+        n=cnp.Parameter(1.0),
+        t=cnp.Parameter(centre * x, sigma=0.05),
+    )
+    data = 100 + along("bin", [13, -13, 14, -14] * 5) * x
+    return cnp.Analysis(model, data, "poisson")
+
+
+@pytest.mark.parametrize("nuisances", ["frequentist", "prior", "fixed"])
+@pytest.mark.parametrize("centre", [0.0, 0.05])
+def test_n10_pulls_that_are_held_are_not_drawn(nuisances, centre):
+    analysis, wanted = with_pulls_in_each_bin(centre), chi2.sf(36.5, 19)
+    asymptotic = cnp.goodness_of_fit(analysis, fix={"t": 0})
+    assert asymptotic.p_value == pytest.approx(wanted, rel=1e-4)
+    found = cnp.goodness_of_fit(
+        analysis, fix={"t": 0}, n=4000, seed=1, nuisances=nuisances, workers=1
+    )
+    assert abs(found.p_value - wanted) < 3 * found.p_value_error < 0.006
+
+
+def test_correlated_pulls_are_drawn_given_those_that_are_held():
+    x = along("bin", np.zeros(6))
+    matrix = paired(0.01 * (0.2 * np.eye(6) + 0.8), "bin")
+    model = cnp.Model(lambda t: 400 * (1 + t), t=cnp.Parameter(x, covariance=matrix))
+    held = along("bin", [0.1, 0.1, 0.1, np.nan, np.nan, np.nan])
+    found = cnp.goodness_of_fit(
+        cnp.Analysis(model, x + 440, "poisson"), fix={"t": held}, n=3000, seed=1
+    )
+    least = np.full(3, 0.1) @ np.linalg.solve(matrix.values[:3, :3], np.full(3, 0.1))
+    assert found.ndf == 6
+    assert kstest(found.toys.chi2 - least, chi2(6).cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    "predict",
+    [
+        lambda n, shape: n * shape,
+        lambda n, shape: np.exp(n - 1) * shape,
+        lambda n, shape: xr.where(shape > 0, 100 * n, 0),
+    ],
+)
+@pytest.mark.parametrize("statistic", ["poisson", "cnp"])
+def test_n11_bins_that_cannot_fluctuate_are_not_counted(predict, statistic):
+    shape = along("bin", [100.0] * 170 + [0.0] * 30)
+    data = shape + along("bin", [11, -11, 12, -12, 11, -11, 11, -11, 11, -11] * 20)
+    model = cnp.Model(lambda n: predict(n, shape), n=cnp.Parameter(1.0))
+    analysis = cnp.Analysis(model, data.where(shape > 0, 0), statistic)
+    found = cnp.goodness_of_fit(analysis)
+    assert found.ndf == cnp.fit(analysis).ndf == 169
+    assert found.p_value == pytest.approx(chi2.sf(found.chi2, 169))
+    assert found.bins.counts.count() == 170
+
+
+def test_an_empty_bin_that_a_parameter_could_fill_is_counted():
+    signal = along("bin", [0.0] * 5 + [1.0])
+    model = cnp.Model(
+        lambda n, s: 100 * n * (1 - signal) + s * signal,
+        n=cnp.Parameter(1.0),
+        s=cnp.Parameter(1.0, bounds=(0, None)),
+    )
+    assert cnp.fit(cnp.Analysis(model, 100 * (1 - signal), "poisson")).ndf == 4
+
+
+def test_bins_that_expect_next_to_nothing_are_warned_of():
+    shape = along("bin", [100.0] * 170 + [1e-9] * 30)
+    model = cnp.Model(lambda n: n * shape, n=cnp.Parameter(1.0))
+    with pytest.warns(cnp.FitWarning, match="30 of 200 bins expect next to nothing"):
+        cnp.goodness_of_fit(cnp.Analysis(model, shape.round(), "poisson"))

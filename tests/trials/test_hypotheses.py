@@ -196,3 +196,43 @@ def test_a_pull_on_the_signal_spoils_wilks_only_if_it_changes_the_shape():
     assert test(0.2).notes == ()
     with pytest.warns(cnp.FitWarning, match="m has no effect"):
         test(5.0)
+
+
+def over_100(count):
+    model = cnp.Model(lambda mu: 20 * mu + 100, mu=cnp.Parameter(1.0, bounds=(-5, 10)))
+    return cnp.Analysis(model, along("bin", [float(count)]), "poisson")
+
+
+@pytest.mark.parametrize("null", [0, 0.5])
+@pytest.mark.parametrize("count", [120, 80])
+def test_n18_a_one_sided_test_counts_only_an_excess(count, null):
+    expected = 100 + 20 * null
+    rise = 2 * (expected - count + count * np.log(count / expected))
+    found = cnp.hypothesis_test(over_100(count), {"mu": null}, one_sided=True)
+    assert found.significance == pytest.approx(
+        np.sqrt(rise) * (count > expected), abs=1e-4
+    )
+    assert "one-sided" in repr(found)
+    assert "deficit" not in repr(found)
+    both = cnp.hypothesis_test(over_100(count), {"mu": null})
+    assert both.significance == pytest.approx(norm.isf(chi2.sf(rise, 1)), abs=1e-4)
+    assert "a deficit counts" in " ".join(repr(both).split())
+
+
+def test_one_sided_toys_give_the_poisson_tail():
+    found = cnp.hypothesis_test(
+        over_100(120), {"mu": 0}, one_sided=True, n=20_000, seed=1
+    )
+    assert abs(found.p_value - poisson.sf(119, 100)) < 3 * found.p_value_error
+
+
+@pytest.mark.parametrize(
+    ("analysis", "null", "message"),
+    [
+        (plane(1, 2), {"a": 0, "b": 0}, "exactly one parameter.*a, b"),
+        (over_100(120), {"mu": 10}, "no excess"),
+    ],
+)
+def test_a_one_sided_test_needs_one_parameter_that_can_rise(analysis, null, message):
+    with pytest.raises(cnp.CnpError, match=message):
+        cnp.hypothesis_test(analysis, null, one_sided=True)

@@ -106,10 +106,13 @@ class Limits(GridReport):
                 "`region` or `contours`."
             )
         columns = []
+        bands_of: dict[str, list[int | None]] = {}
         for band in (None, *BANDS):
+            for text in self._doubts(cl, band).silenced().announced():
+                notes.warn(text)
             margin = self._margin(cl, band).transpose(..., self.strength)
             limits = margin.isel({self.strength: 0}, drop=True).copy()
-            own = self._doubts(cl, band).silenced()
+            own = Notes().silenced()
             for place in np.ndindex(limits.shape):
                 found = self._of_margins([margin[place]], cl, band, own)
                 if found.upper_end in ("bound", "open") and (margin[place] < 0).any():
@@ -119,8 +122,11 @@ class Limits(GridReport):
                     )
                 limits[place] = found.upper if found.upper_end == "crossing" else np.nan
             for text in own.announced()[:_MOST_WARNINGS]:
-                notes.warn(text)
+                bands_of.setdefault(text, []).append(band)
             columns.append(limits)
+        for text, bands in bands_of.items():
+            which = "" if None in bands else f"Expected at {listing(bands)} σ: "
+            notes.warn(which + text)
         expected = xr.concat(columns[1:], BAND).assign_coords({BAND: list(BANDS)})
         others = [name for name in self._axes if name != self.strength]
         return xr.Dataset(

@@ -4,6 +4,7 @@ The search goes outward until the data and every band exclude by far, looks for 
 are allowed again, and then adds values where a straight line between two would miss a limit.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -123,7 +124,7 @@ class LimitSearch:
         return not (landscape.problem.covariance.takes or landscape.problem.penalties)
 
     def _other_minima(self) -> Floats:
-        """Where the data's chi-square or the Asimov data's has a minimum, in all the range."""
+        """Where the data's or the Asimov chi-square has minima, and the maxima between."""
         nearest = min(self._step / 4, self._reach / _SCANNED)
         distances = np.union1d(
             np.linspace(0, self._reach, _SCANNED),
@@ -139,6 +140,11 @@ class LimitSearch:
                 ends = minima.x[self._variable]
                 is_inside = (ends > self._null) & (ends <= x[self._variable, -1])
                 found.append(np.where(is_inside, ends, x[self._variable, places]))
+                tops = [
+                    first + np.nan_to_num(heights[first:stop]).argmax()
+                    for first, stop in pairwise([0, *np.sort(places)])
+                ]
+                found.append(x[self._variable, tops])
         return self._distinct(np.concatenate(found))
 
     def _wanted(self) -> Floats:
