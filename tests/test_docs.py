@@ -41,6 +41,13 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     assert cnp.read_result("on_off.root").valid
 
 
+def test_the_manual_shows_what_a_biased_fit_says(capsys):
+    with pytest.warns(cnp.CnpWarning) as told:
+        exec(*blocks("docs/choosing.md", "py"), {})
+    shown = f"CnpWarning: {told[0].message}\n{capsys.readouterr().out}"
+    assert [shown] == blocks("docs/choosing.md", "text")
+
+
 def commands(page):
     lines = "".join(blocks(page, "sh")).splitlines()
     return [shlex.split(each)[1:] for each in lines if each.startswith("cnptools ")]
