@@ -5,7 +5,7 @@ import secrets
 import shutil
 import stat
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -73,10 +73,7 @@ def _locked(target: Path) -> Iterator[BinaryIO]:
     """Wait for other updates, where the file system has locks."""
     while True:
         with target.open("r+b") as stream:
-            with suppress(ImportError, OSError):
-                import fcntl
-
-                fcntl.flock(stream, fcntl.LOCK_EX)
+            _lock(stream.fileno())
             # The update that held the lock has put a new file in the place of this one.
             if os.path.samestat(os.fstat(stream.fileno()), target.stat()):
                 yield stream
@@ -142,9 +139,29 @@ def _publish_new(temporary: Path, target: Path, path: Path) -> None:
         # Unlike a rename, a link fails if the name was taken in the meantime.
         os.link(temporary, target)
     except OSError:
-        if os.path.lexists(target):
-            raise exists_error(path) from None
-        temporary.replace(target)  # This file system has no hard links.
+        # Where there are no hard links, jobs take turns to look and to rename.
+        with _folder_lock(target.parent):
+            if os.path.lexists(target):
+                raise exists_error(path) from None
+            temporary.replace(target)
+
+
+@contextmanager
+def _folder_lock(folder: Path) -> Iterator[None]:
+    with ExitStack() as opened:
+        with suppress(OSError):
+            descriptor = os.open(folder, os.O_RDONLY)
+            opened.callback(os.close, descriptor)
+            _lock(descriptor)
+        yield
+
+
+def _lock(descriptor: int) -> None:
+    """Wait for a lock that lasts until it is closed, if the file system has locks."""
+    with suppress(ImportError, OSError):
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
 
 
 def sync_folder(folder: Path) -> None:

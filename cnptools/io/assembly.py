@@ -216,9 +216,9 @@ def by_label(
 ) -> Floats:
     """Bring labelled axes into the order of their dimensions."""
     for number, (axis, target) in enumerate(zip(own, common, strict=True)):
-        if not target.is_labelled or axis.labels in (None, target.labels):
+        if not axis.is_labelled or target.labels in (None, axis.labels):
             continue
-        places = {label: place for place, label in enumerate(axis.labels)}
+        places = {label: place for place, label in enumerate(axis.labels or ())}
         # An absent flow bin was empty, and any other absent bin is masked.
         empty, masked = axis.size, axis.size + 1
         order = [

@@ -16,6 +16,7 @@ from cnptools.spectra.axes import (
     bound_tolerances,
     label_name,
     paired_name,
+    same_bins,
     within,
 )
 from cnptools.spectra.grids import FLOW_LABELS, Axis
@@ -108,9 +109,8 @@ def _common_axis(
     else:
         common = next((use for use in described if not use.axis.is_labelled), first)
         described = [u for u in described if not _lies_at_centres(u.axis, common.axis)]
-        for use in described:
-            if not use.axis.matches(common.axis):
-                raise _mismatch(dim, common, use)
+        common = Use(_binned_axis(dim, common, described), common.source)
+        described = []  # Their bins are in the order of the edges.
     for use in uses:
         if use.axis.is_bare:
             _check_positions(dim, use, common, described)
@@ -126,6 +126,50 @@ def union_axis(dim: str, uses: Sequence[Use]) -> Axis:
         if not use.axis.matches(first.axis):
             raise _mismatch(dim, first, use, "Rebin them to common edges, then add.")
     return first.axis
+
+
+def _binned_axis(dim: str, first: Use, uses: Sequence[Use]) -> Axis:
+    """The edges that all have, and beside them the labels that some have."""
+    common = first
+    for use in uses:
+        if use.axis.matches(common.axis):
+            continue
+        own = _on_edges_of(first.axis, use.axis)
+        if own is None:
+            raise _mismatch(dim, _unlabelled(first), _unlabelled(use))
+        if own.labels is None:
+            continue
+        pairs = list(zip(common.axis.labels or own.labels, own.labels, strict=True))
+        if any(one and other and one != other for one, other in pairs):
+            raise _mismatch(dim, common, use)
+        labels = tuple(one or other for one, other in pairs)
+        common = Use(replace(first.axis, labels=labels), use.source)
+    return common.axis
+
+
+def _on_edges_of(binned: Axis, axis: Axis) -> Axis | None:
+    """An axis with its labels beside the edges of another, if those are its edges too."""
+    if binned.bounds is None or not binned.size:
+        return None
+    if axis.stored_edges is not None:
+        # A labelled axis has flow bins only where they hold something.
+        under, over = np.isinf(binned.edges[[0, -1]]).tolist()
+        labels = tuple(label for label in axis.labels or () if label not in FLOW_LABELS)
+        if axis.size > len(labels) + under + over:
+            return None
+        axis = Axis.from_edges(axis.stored_edges, labels=labels).with_flow(under, over)
+    is_same = axis.bounds is not None and same_bins(axis.bounds, binned.bounds)
+    return axis if is_same else None
+
+
+def _unlabelled(use: Use) -> Use:
+    """For a message about edges."""
+    axis = use.axis
+    if axis.stored_edges is not None:
+        return Use(
+            Axis.from_edges(axis.stored_edges), f"{use.source}, behind its labels,"
+        )
+    return Use(replace(axis, labels=None), use.source) if axis.bounds else use
 
 
 def _lies_at_centres(points: Axis, binned: Axis) -> bool:

@@ -37,6 +37,8 @@ class Axis:
     has_flow: tuple[bool, bool] = (True, True)
     # The coordinates of the labelled array that the axis came from, if it did.
     own_coords: Mapping[Hashable, xr.Variable] | None = None
+    # The edges that ROOT has behind the labels, by which the axis can meet a binned one.
+    stored_edges: Floats | None = None
 
     @classmethod
     def from_edges(cls, edges: Floats, **details: Any) -> "Axis":

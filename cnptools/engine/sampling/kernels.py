@@ -1,7 +1,6 @@
 """The compiled loops over elements and toys.
 
 A row's first uniforms come from a loop of their own, which has no branch and is vectorised.
-numba's cache watches only this file: touch it after a change to a function that it calls.
 """
 
 import numpy as np

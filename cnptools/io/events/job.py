@@ -19,7 +19,8 @@ from cnptools.io.events.filling import Tally, fill
 from cnptools.io.events.shelf import Shelf
 from cnptools.io.events.trees import Tree, only_tree, open_tree, tree_keys
 from cnptools.io.patterns import Labels, Pattern
-from cnptools.io.root.file import RootFile, reporting_damage
+from cnptools.io.root.failures import reporting_cause
+from cnptools.io.root.file import RootFile
 from cnptools.io.root.opening import Files, open_root
 from cnptools.running.job import Rows
 from cnptools.spectra.axes import Indices
@@ -54,7 +55,7 @@ def survey(
                 if not inputs:
                     used = _branches_used(booking, tree)
                     shelf.keep(whole, own_key, tree, opened)
-                with reporting_damage(tree.source):
+                with reporting_cause(tree.source):
                     for name in used:
                         tree.full_name(name)
                     edges = tree.chunk_edges(used)

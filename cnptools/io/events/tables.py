@@ -12,7 +12,7 @@ from cnptools.disk.paths import PathLike
 from cnptools.errors import InvalidTypeError, warn
 from cnptools.io.events.columns import innermost_type
 from cnptools.io.events.trees import Tree, only_tree, open_tree, widened
-from cnptools.io.root.file import reporting_damage
+from cnptools.io.root.failures import reporting_cause
 from cnptools.io.root.opening import open_root
 from cnptools.limits import BINS
 
@@ -67,7 +67,7 @@ def read_tree(
 
 def _read_branch(tree: Tree, name: str) -> dict[str, xr.Variable]:
     """Its first chunk shows how large it is, before the rest is read."""
-    with reporting_damage(tree.source):
+    with reporting_cause(tree.source):
         stop = int(tree.chunk_edges([name])[:2].max())
     variables = dict(_variables(name, widened(tree.read(name, 0, stop)), tree))
     for own, start in variables.items():

@@ -1,8 +1,8 @@
 """One way to read TTrees and RNTuples. Nothing is evaluated, and no cut is passed on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
-from functools import cached_property
+from collections.abc import Callable, Collection
+from functools import cache, cached_property, partial
 from typing import Any
 
 import awkward as ak
@@ -12,8 +12,9 @@ from uproot.interpretation.strings import AsStrings
 
 from cnptools.disk.paths import suggest
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
-from cnptools.io.root.classes import NTUPLES, TREES
-from cnptools.io.root.file import RootFile, reporting_damage
+from cnptools.io.root.classes import NTUPLES
+from cnptools.io.root.failures import reporting_cause
+from cnptools.io.root.file import TREES, RootFile
 from cnptools.phrases import listing
 from cnptools.spectra.axes import Indices
 
@@ -45,9 +46,10 @@ def open_tree(file: RootFile, key: str) -> "Tree":
             f"{file.describe(key)} is a {classname}, not a TTree or an RNTuple. "
             f"The trees there are: {listing(tree_keys(file), repr)}."
         )
-    kind = _TTree if classname in TREES else _RNTuple
-    with reporting_damage(file.describe(key)):
-        return kind(file.load(key), file.describe(key))
+    with reporting_cause(source := file.describe(key)):
+        if classname in NTUPLES:
+            return _RNTuple(file.load(key), source)
+        return _TTree(file.load(key), source, partial(file.load_bytes, key))
 
 
 class Tree(ABC):
@@ -116,7 +118,7 @@ class Tree(ABC):
         subject = f"branch {name!r} of {self.source}"
         full_name, members = self._locate(name)
         branch = self._branches[full_name]
-        with reporting_damage(subject):
+        with reporting_cause(subject):
             try:
                 array = self._array(branch, first, stop)
             except (UnknownInterpretation, NotImplementedError, ValueError) as error:
@@ -164,16 +166,32 @@ class _CStrings(AsStrings):  # type: ignore[misc]
 class _TTree(Tree):
     _separator = "/"
 
-    def __init__(self, model: Any, source: str) -> None:
+    def __init__(self, model: Any, source: str, streamed: Callable[[], bytes]) -> None:
         super().__init__(model, source)
+        self._streamed = cache(streamed)
         # TTree::Draw applies it, and uproot does not. Geant4's trees have none.
         if model.has_member("fWeight"):
             self.weight = float(model.member("fWeight"))
 
     def _array(self, branch: Any, first: int, stop: int) -> Any:
+        for part in (branch, *branch.values()):
+            if self._is_in_another_file(part):
+                raise InvalidTypeError(
+                    f"The branch {part.name!r} of {self.source} keeps its entries in "
+                    "another file, by TBranch::SetFile. In ROOT, copy its values to an "
+                    "ordinary branch."
+                )
         if [leaf.classname for leaf in branch.member("fLeaves")] == ["TLeafC"]:
             return branch.array(_CStrings(), entry_start=first, entry_stop=stop)
         return super()._array(branch, first, stop)
+
+    def _is_in_another_file(self, branch: Any) -> bool:
+        """uproot would look for its baskets in this file, and may find other ones."""
+        while branch.classname != "TBranch":
+            branch = branch.bases[0]
+        # The last member, which uproot skips, is that file's name. An empty one is a 0.
+        end = branch.cursor.index + branch.num_bytes
+        return any(self._streamed()[end - 1 : end])
 
     def _is_of_unknown_type(self, branch: Any) -> bool:
         try:

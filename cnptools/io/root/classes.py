@@ -1,6 +1,6 @@
 """Which of ROOT's classes are read, and how."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,18 +8,19 @@ import xarray as xr
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.io.root import many_axes, matrices, points, ratios
-from cnptools.io.root.file import CONTAINERS, RootFile, reporting_damage
+from cnptools.io.root.failures import reporting_cause
+from cnptools.io.root.file import CONTAINERS, TREES, RootFile
 from cnptools.io.root.histograms import (
     HISTOGRAM_RANKS,
     axis_models,
     histogram_of,
     index_by_labels,
     kept_axes,
+    with_known_variances,
 )
 from cnptools.phrases import listing
 from cnptools.spectra.grids import Grid, Histogram
 
-TREES = ("TTree", "TNtuple", "TNtupleD")
 NTUPLES = ("ROOT::RNTuple",)
 
 _FLOAT_SYMMETRIC = "TMatrixTSym<float>"
@@ -27,10 +28,6 @@ _EFFICIENCY = "TEfficiency"
 _RANKS = HISTOGRAM_RANKS | ratios.PROFILE_RANKS
 _MANY_AXES = ("THnT", "THnSparseT")
 _BINNED = {*_RANKS, *_MANY_AXES, _EFFICIENCY}
-_DIVISIONS = {
-    **dict.fromkeys(ratios.PROFILE_RANKS, ratios.means),
-    _EFFICIENCY: ratios.efficiencies,
-}
 _MATRICES = ("TMatrixT", "TMatrixTSym", "TMatrixTSparse")
 _UNBINNED = {
     *(*_MATRICES, "TVectorT", "TParameter"),
@@ -89,21 +86,27 @@ def read_object(
     classname, source = file.classname(key), file.describe(key)
     if not is_readable(classname):
         raise refusal(file, key)
-    with reporting_damage(source):
+    with reporting_cause(source):
         if classname == _FLOAT_SYMMETRIC and not summed:
             grid = matrices.symmetric_float_matrix(file.load_bytes(key), source)
             return Reading(grid, classname, is_additive=False)
-        return decode(file.load(key), source, flow=flow, summed=summed)
+        model, masks = file.load(key), file.masks(key)
+        return decode(model, source, flow=flow, summed=summed, masks=masks)
 
 
 def decode(
-    model: Any, source: str, *, flow: bool, summed: Collection[int] = ()
+    model: Any,
+    source: str,
+    *,
+    flow: bool,
+    summed: Collection[int] = (),
+    masks: Sequence[str] = (),
 ) -> Reading:
     """Read uproot's model of an object of a readable class."""
     classname = model.classname
     if _template(classname) in _BINNED:
-        sums = _binned(model, classname, summed, source).to_grid(flow=flow)
-        return Reading(sums, classname, divide=_DIVISIONS.get(classname))
+        sums = _binned(model, summed, source, masks).to_grid(flow=flow)
+        return Reading(sums, classname, divide=ratios.division_of(model))
     if summed:
         raise InvalidValueError(
             f"{source} is a {classname}, and only a histogram is summed over an axis. "
@@ -113,8 +116,9 @@ def decode(
 
 
 def _binned(
-    model: Any, classname: str, summed: Collection[int], source: str
+    model: Any, summed: Collection[int], source: str, masks: Sequence[str]
 ) -> Histogram:
+    classname = model.classname
     if _template(classname) in _MANY_AXES:
         models = list(model.member("fAxes"))
     else:
@@ -124,18 +128,19 @@ def _binned(
     if _template(classname) == "THnSparseT":
         histogram = many_axes.sparse_histogram(model, kept, source)
     else:
-        histogram = _all_axes(model, classname, len(models), source)
+        histogram = _all_axes(model, len(models), source, masks)
         if summed:
             histogram = replace(
                 histogram.with_arrays(lambda array: array.sum(tuple(summed))),
                 axes=tuple(histogram.axes[number] for number in kept),
             )
-    return index_by_labels(histogram, [models[number] for number in kept], source)
+    return index_by_labels(histogram, [models[number] for number in kept])
 
 
-def _all_axes(model: Any, classname: str, rank: int, source: str) -> Histogram:
+def _all_axes(model: Any, rank: int, source: str, masks: Sequence[str]) -> Histogram:
+    classname = model.classname
     if classname in HISTOGRAM_RANKS:
-        return histogram_of(model, rank, source)
+        return with_known_variances(histogram_of(model, rank, source, masks), source)
     if classname in ratios.PROFILE_RANKS:
         return ratios.profile_sums(model, rank, source)
     if classname == _EFFICIENCY:

@@ -1,7 +1,7 @@
 """From plain arrays to ROOT's TH1D, TH2D and TH3D.
 
-uproot's own conversion zeroes the flow of a histogram with a labelled axis, and lets
-one NaN spoil the statistics, so the members are set here.
+uproot's own conversion zeroes the flow of a histogram with a labelled axis, and can
+leave it no entries, so the members are set here.
 """
 
 from itertools import combinations
@@ -10,16 +10,22 @@ from typing import Any
 import numpy as np
 from uproot.writing import identify
 
+from cnptools.io.root.histograms import ERROR_OPTION, ERROR_OPTIONS
+from cnptools.io.root.masks import MASK_NAME, split_mask
 from cnptools.spectra.axes import Floats, bin_centres
 from cnptools.spectra.grids import Axis, Histogram
 
 _MAX_TITLE_LENGTH = 1000  # The title is repeated in the key, which must fit in 32 kB.
+_OPTION_CODES = {name: code for code, name in ERROR_OPTIONS.items()}
 _BUILDERS = {1: identify.to_TH1x, 2: identify.to_TH2x, 3: identify.to_TH3x}
 
 
 def to_root(histogram: Histogram, title: str) -> Any:
     """The object that uproot writes. It has Sumw2 only if there are variances."""
+    statistics = _statistics(histogram)
+    histogram, mask = split_mask(histogram, list(map(root_labels, histogram.axes)))
     variances = histogram.variances
+    option = _OPTION_CODES.get(str(histogram.attrs.get(ERROR_OPTION)), 0)
     axes = {
         f"f{letter.upper()}axis": _root_axis(axis, f"{letter}axis")
         for letter, axis in zip("xyz", histogram.axes, strict=False)
@@ -29,9 +35,18 @@ def to_root(histogram: Histogram, title: str) -> Any:
         fTitle=valid_text(title)[:_MAX_TITLE_LENGTH],
         data=histogram.values.ravel(order="F"),
         fSumw2=None if variances is None else variances.ravel(order="F"),
+        fBinStatErrOpt=option,
+        fFunctions=None
+        if mask is None
+        else identify.to_TList([_named(MASK_NAME, mask)]),
         **axes,
-        **_statistics(histogram),
+        **statistics,
     )
+
+
+def _named(name: str, title: str) -> Any:
+    """A TNamed, which ROOT does not draw. uproot builds one only as a base class."""
+    return identify.to_TAxis(name, title, 1, 0.0, 1.0).bases[0]
 
 
 def root_labels(axis: Axis) -> tuple[str, ...] | None:
@@ -82,9 +97,11 @@ def _statistics(histogram: Histogram) -> dict[str, float]:
     centres = dict(zip("xyz", grids, strict=False))
     with np.errstate(over="ignore", invalid="ignore"):
         total, spread = np.abs(values).sum(), variances.sum()
+        # The effective entries, which for counts are the counts.
+        entries = total * (total / spread) if spread else total
         sums = {
-            # The effective entries, which for counts are the counts.
-            "fEntries": total * (total / spread) if spread else total,
+            # hadd passes over a histogram with no entries, whatever variances it has.
+            "fEntries": entries if entries > 0 else np.count_nonzero(variances),
             "fTsumw": weights.sum(),
             "fTsumw2": variances[inner].sum(),
         }

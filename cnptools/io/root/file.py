@@ -1,14 +1,19 @@
-"""An open ROOT file: its keys, and our errors in place of uproot's."""
+"""An open ROOT file: its keys, and the objects under them."""
 
+import re
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from uproot.deserialization import DeserializationError
 
 from cnptools.disk.paths import suggest
-from cnptools.errors import CnpError, FileError, InvalidTypeError, UnknownNameError
+from cnptools.errors import InvalidTypeError, UnknownNameError, warn
+from cnptools.io.root.attachments import without_attachments
+from cnptools.io.root.failures import is_old_compression, reporting_cause
+from cnptools.io.root.masks import MASK_NAME, mask_key
+from cnptools.io.root.old_compression import unpacked_key
 
 DIRECTORY_CLASSES = ("TDirectory", "TDirectoryFile")
 # The classes that hold other objects, with the member that lists them if they have one.
@@ -18,6 +23,11 @@ CONTAINERS = {
     "TMultiGraph": "fGraphs",
     "TFolder": "fFolders",
 }
+TREES = ("TTree", "TNtuple", "TNtupleD")
+# The classes whose lists hold only functions and drawings.
+_WITH_ATTACHMENTS = re.compile(
+    r"TH[123].|TProfile.*|TGraph.*|TEfficiency|RooHist|RooCurve"
+)
 
 
 class _Entry(NamedTuple):
@@ -47,6 +57,7 @@ class RootFile:
         self._repeated: dict[str, dict[int, str]] = {}
         self._members: dict[str, Any] = {}
         self._closed: list[str] = []
+        self._masks: dict[str, list[_Entry]] = {}
         self._list(self._descend(directory.strip("/")), "")
 
     def _descend(self, directory: str) -> Any:
@@ -67,6 +78,9 @@ class RootFile:
         for listed, classname in directory.iterclassnames(recursive=False):
             name, _, cycle = listed.rpartition(";")
             entry = _Entry(directory, listed, classname)
+            if classname == "TObjString" and name.endswith(f".{MASK_NAME}"):
+                self._masks.setdefault(prefix + clean_text(name), []).append(entry)
+                continue
             self._older[prefix + clean_text(listed)] = entry
             # ROOT marks a cycle that is to be kept by a minus sign.
             if name in newest:
@@ -115,6 +129,15 @@ class RootFile:
         cycles = self._repeated.get(key, {0: key})
         return [cycles[number] for number in sorted(cycles)]
 
+    def masks(self, key: str) -> list[str]:
+        """The masks that are stored beside a histogram. hadd leaves one from each file."""
+        name = key if key in self.classes else key.rpartition(";")[0]
+        with reporting_cause(f"the mask of {self.describe(key)}"):
+            return [str(_load(each)) for each in self._masks.get(mask_key(name), ())]
+
+    def has_mask(self, key: str) -> bool:
+        return mask_key(key) in self._masks
+
     def describe(self, key: str) -> str:
         """How messages name an object."""
         return f"{key!r} in {self.path}"
@@ -127,32 +150,31 @@ class RootFile:
         if key in self._members:
             return self._members[key]
         entry = self._entry(key)
-        with reporting_damage(self.describe(key)):
+        with reporting_cause(self.describe(key)):
             try:
                 return _load(entry)
             except (DeserializationError, NotImplementedError):
-                if not self._seems_intact(key):
+                if not _seems_intact(entry):
                     raise
+        if _WITH_ATTACHMENTS.fullmatch(entry.classname):
+            with suppress(DeserializationError, NotImplementedError):
+                model = without_attachments(_key(entry))
+                warn(
+                    f"{self.describe(key)} is read without the objects in its list of "
+                    "functions, since uproot does not know the layout of one of them."
+                )
+                return model
         raise InvalidTypeError(
             f"{self.describe(key)} is a {entry.classname} with a part whose layout "
             "uproot does not know. In ROOT, write what you need of it by itself."
         )
 
-    def _seems_intact(self, key: str) -> bool:
-        """Whether an object that was not understood unpacks as it should."""
-        entry = self._entry(key)
-        self.load_bytes(key)
-        checksummed = entry.directory.key(entry.name).is_compressed
-        return bool(self._top.file.streamers) and (
-            checksummed or entry.classname in CONTAINERS
-        )
-
     def load_bytes(self, key: str) -> bytes:
-        """An object as ROOT streamed it."""
-        entry = self._entry(key)
-        with reporting_damage(self.describe(key)):
-            chunk, _ = entry.directory.key(entry.name).get_uncompressed_chunk_cursor()
-            return bytes(chunk.raw_data)
+        """An object as ROOT streamed it. A tree in a list has no bytes of its own."""
+        if key in self._members and self.classes[key] in TREES:
+            return b""
+        with reporting_cause(self.describe(key)):
+            return _streamed(_key(self._entry(key)))
 
     def _entry(self, key: str) -> _Entry:
         if key not in self:
@@ -163,12 +185,48 @@ class RootFile:
 
 
 def _load(entry: _Entry) -> Any:
-    if "/" not in entry.name:
-        return entry.directory.key(entry.name).get()
-    # Looking such a name up would take its slash for a directory.
-    name = entry.name.rpartition(";")[0]
-    items = entry.directory.iteritems(recursive=False, filter_name=lambda n: n == name)
-    return dict(items)[entry.name]
+    try:
+        if "/" not in entry.name:
+            return entry.directory.key(entry.name).get()
+        # Looking such a name up would take its slash for a directory.
+        name = entry.name.rpartition(";")[0]
+        items = entry.directory.iteritems(
+            recursive=False, filter_name=lambda n: n == name
+        )
+        return dict(items)[entry.name]
+    except ValueError as error:
+        # A tree's baskets lie all over the file.
+        if (
+            not is_old_compression(error)
+            or entry.classname in TREES
+            or "/" in entry.name
+        ):
+            raise
+    return _key(entry).get()
+
+
+def _key(entry: _Entry) -> Any:
+    """uproot's key, for an object that it can unpack along with its class's description."""
+    key = entry.directory.key(entry.name)
+    try:
+        _streamed(key)
+        key.file.streamers  # noqa: B018 (it unpacks them)
+    except ValueError as error:
+        if not is_old_compression(error):
+            raise
+        return unpacked_key(key)
+    return key
+
+
+def _streamed(key: Any) -> bytes:
+    return bytes(key.get_uncompressed_chunk_cursor()[0].raw_data)
+
+
+def _seems_intact(entry: _Entry) -> bool:
+    """Whether an object that was not understood unpacks as it should."""
+    key = _key(entry)
+    checksummed = key.is_compressed
+    return bool(key.file.streamers) and (checksummed or entry.classname in CONTAINERS)
 
 
 def _named_members(container: Any, classname: str) -> dict[str, Any]:
@@ -185,25 +243,6 @@ def _named_members(container: Any, classname: str) -> dict[str, Any]:
         name if name and uses[name] == 1 else f"{name}#{place}": item
         for place, name, item in named
     }
-
-
-@contextmanager
-def reporting_damage(subject: str) -> Iterator[None]:
-    """Damaged bytes make uproot raise errors of any type. Turn them into ours."""
-    try:
-        yield
-    except CnpError:
-        raise
-    except Exception as error:
-        raise FileError(
-            f"Cannot read {subject}: it is damaged or cut short ({cause_of(error)}). "
-            "Copy the file, or write it, again."
-        ) from error
-
-
-def cause_of(error: Exception) -> str:
-    first_line = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}: {first_line}"
 
 
 def clean_text(text: str) -> str:

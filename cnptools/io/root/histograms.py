@@ -4,24 +4,25 @@ uproot's own conversions order labels by the time they were set, hide invalid va
 and drop some flow bins, so the stored members are read instead.
 """
 
-from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cnptools.errors import InvalidValueError
+from cnptools.errors import InvalidValueError, warn
 from cnptools.io.root.file import clean_text
+from cnptools.io.root.masks import attached_masks, with_masks
 from cnptools.limits import check_shape
+from cnptools.phrases import counted
 from cnptools.spectra.axes import Floats
-from cnptools.spectra.grids import Axis, Histogram, check_variances, default_name
+from cnptools.spectra.grids import Axis, Histogram
 
 HISTOGRAM_RANKS = {f"TH{rank}{kind}": rank for rank in (1, 2, 3) for kind in "CSILFD"}
 # The attribute that says how ROOT computes the errors.
 ERROR_OPTION = "error_option"
 
-_ERROR_OPTIONS = {1: "poisson", 2: "poisson2"}
+ERROR_OPTIONS = {1: "poisson", 2: "poisson2"}
 _CAN_EXTEND = 0b10  # TAxis::kCanExtend, in fBits2.
 
 
@@ -30,7 +31,7 @@ def axis_models(model: Any, rank: int) -> list[Any]:
 
 
 def histogram_of(
-    model: Any, rank: int, source: str, *, checked: bool = True
+    model: Any, rank: int, source: str, masks: Sequence[str] = ()
 ) -> Histogram:
     """A TH1, TH2 or TH3 as it is stored: each axis has edges, and perhaps labels too."""
     pending = model.member("fBuffer", none_if_missing=True)
@@ -47,10 +48,24 @@ def histogram_of(
     values = in_cells(array, axes)
     sumw2 = model.member("fSumw2")
     variances = in_cells(sumw2, axes) if len(sumw2) else None
-    check_variances(variances if checked else None, source)
     option = model.member("fBinStatErrOpt", none_if_missing=True)
-    attrs = {ERROR_OPTION: _ERROR_OPTIONS[option]} if option in _ERROR_OPTIONS else {}
-    return Histogram(axes, values, variances, title_of(model) | attrs)
+    attrs = {ERROR_OPTION: ERROR_OPTIONS[option]} if option in ERROR_OPTIONS else {}
+    histogram = Histogram(axes, values, variances, title_of(model) | attrs)
+    masks = [*attached_masks(model), *masks]
+    return with_masks(histogram, masks, source) if masks else histogram
+
+
+def with_known_variances(histogram: Histogram, source: str) -> Histogram:
+    """The histogram with NaN where its Sumw2 is no variance."""
+    sumw2 = histogram.variances
+    if sumw2 is None or not (invalid := ~(sumw2 >= 0)).any():
+        return histogram
+    if count := np.count_nonzero(invalid & ~np.isnan(histogram.values)):
+        warn(
+            f"{source} has a negative variance or NaN in {counted(int(count), 'bin')}. "
+            "Its contents are read as they are, and those variances as NaN."
+        )
+    return replace(histogram, variances=np.where(invalid, np.nan, sumw2))
 
 
 def in_cells(array: Any, axes: Sequence[Axis]) -> Floats:
@@ -106,19 +121,15 @@ def kept_axes(rank: int, summed: Collection[int], source: str) -> list[int]:
     return [number for number in range(rank) if number not in summed]
 
 
-def index_by_labels(
-    histogram: Histogram, models: Sequence[Any], source: str
-) -> Histogram:
-    """Let labels replace the edges of each axis on which every bin in use has one."""
+def index_by_labels(histogram: Histogram, models: Sequence[Any]) -> Histogram:
+    """Let labels replace the edges of each axis on which every bin in use has its own."""
     for number, model in enumerate(models):
         if histogram.axes[number].labels is not None:
-            histogram = _index_axis(histogram, number, model, source)
+            histogram = _index_axis(histogram, number, model)
     return histogram
 
 
-def _index_axis(
-    histogram: Histogram, number: int, model: Any, source: str
-) -> Histogram:
+def _index_axis(histogram: Histogram, number: int, model: Any) -> Histogram:
     axis = histogram.axes[number]
     labels = axis.labels or ()
     used = max(place for place, label in enumerate(labels, 1) if label)
@@ -127,14 +138,14 @@ def _index_axis(
     # An axis that grows as labels are filled doubles its bins each time.
     if (bits or 0) & _CAN_EXTEND and histogram.is_empty_at(number, spare):
         labels = labels[:used]
-    if not all(labels):
+    if not all(labels) or len(set(labels)) < len(labels):
         return histogram
-    if repeated := [label for label, n in Counter(labels).items() if n > 1]:
-        raise InvalidValueError(
-            f"{source} has duplicate labels, {repeated}, on its {default_name(number)} "
-            "axis. Give each bin a label of its own."
-        )
     axes = list(histogram.axes)
-    axes[number] = Axis(len(labels), labels=labels, title=axis.title)
+    axes[number] = Axis(
+        len(labels),
+        labels=labels,
+        title=axis.title,
+        stored_edges=axis.edges[: used + 1],
+    )
     trimmed = histogram.with_arrays(lambda array: np.delete(array, spare, number))
     return replace(trimmed, axes=tuple(axes))

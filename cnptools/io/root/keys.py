@@ -5,6 +5,7 @@ from collections.abc import Container
 from urllib.parse import quote
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.io.root.masks import MASK_NAME
 from cnptools.io.root.record import RECORD_KEY
 
 # A key's header, which holds the name, must fit in 32 kB.
@@ -54,4 +55,6 @@ def split_name(name: object, *, directory: bool) -> list[str]:
 
 
 def _is_reserved(key: str) -> bool:
-    return key in ("", ".", "..", RECORD_KEY) or key.endswith(f".{RECORD_KEY}")
+    return key in ("", ".", "..", RECORD_KEY) or key.endswith(
+        (f".{RECORD_KEY}", f".{MASK_NAME}")
+    )

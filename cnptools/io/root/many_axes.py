@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cnptools.io.root.histograms import axes_of, title_of
+from cnptools.io.root.histograms import axes_of, title_of, with_known_variances
 from cnptools.spectra.axes import Floats, Indices
-from cnptools.spectra.grids import Histogram, check_variances
+from cnptools.spectra.grids import Histogram
 
 _SUM_SOME = "Put None in `axes` for each axis that may be summed over."
 
@@ -24,8 +24,8 @@ def dense_histogram(model: Any, source: str) -> Histogram:
         return stored.reshape(shape) if stored.size else np.zeros(shape)
 
     variances = contents("fSumw2") if _has_sumw2(model) else None
-    check_variances(variances, source)
-    return Histogram(axes, contents("fArray"), variances, title_of(model))
+    histogram = Histogram(axes, contents("fArray"), variances, title_of(model))
+    return with_known_variances(histogram, source)
 
 
 def sparse_histogram(model: Any, kept: Sequence[int], source: str) -> Histogram:
@@ -49,10 +49,12 @@ def sparse_histogram(model: Any, kept: Sequence[int], source: str) -> Histogram:
         np.add.at(values, cells, np.asarray(chunk.member("fContent"))[: len(cells)])
         if variances is not None:
             own = np.array(chunk.member("fSumw2"), dtype=np.float64)[: len(cells)]
-            check_variances(own, source)
-            np.add.at(variances, cells, own)
+            # A negative one must not hide in a sum.
+            np.add.at(variances, cells, np.where(own < 0, np.nan, own))
     sums = Histogram(axes, values, variances, title_of(model))
-    return sums.with_arrays(lambda array: array.reshape(shape))
+    return with_known_variances(sums, source).with_arrays(
+        lambda array: array.reshape(shape)
+    )
 
 
 def _has_sumw2(model: Any) -> bool:

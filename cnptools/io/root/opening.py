@@ -1,14 +1,10 @@
 """Find and open ROOT files, here or at a URL."""
 
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from http.client import HTTPException
 from pathlib import Path
 from typing import IO, Any, NamedTuple
-from urllib.request import urlopen
 
 import uproot
 
@@ -21,12 +17,13 @@ from cnptools.errors import (
     MissingFileError,
 )
 from cnptools.io.patterns import Labels, find_files, has_placeholder
-from cnptools.io.root.file import RootFile, cause_of, reporting_damage
+from cnptools.io.root.failures import cause_of, reporting_cause
+from cnptools.io.root.file import RootFile
+from cnptools.io.root.urls import local_path, locate_over_http
 from cnptools.phrases import listing
 
 Paths = PathLike | Iterable[PathLike]
 
-_TIMEOUT_SECONDS = 30
 _OPTIONS = {"object_cache": None, "array_cache": None, "use_threads": False}
 
 
@@ -92,23 +89,26 @@ def _check_together(found: list[Found]) -> None:
 
 
 def _real_name(location: Path | str) -> str:
-    name = str(location).removeprefix("file://").removeprefix("local://")
-    return name if is_url(name) else os.path.realpath(as_path(name))
+    local = _local(location)
+    return str(location) if local is None else os.path.realpath(local)
+
+
+def _local(path: PathLike) -> Path | None:
+    return local_path(str(path)) if is_url(path) else as_path(path)
 
 
 @contextmanager
 def open_root(path: PathLike, directory: str = "") -> Iterator[RootFile]:
     """Open a URL, or a local file whatever characters its name holds."""
+    local = _local(path)
+    name = str(path if is_url(path) else local)
     with ExitStack() as opened:
-        if is_url(path):
-            name = str(path)
+        if local is None:
             top, size = _open_url(name, opened)
         else:
-            local = as_path(path)
-            name = str(local)
             # Given a name, uproot would find URLs and object paths in its colons.
             top, size = _open_stream(name, opened.enter_context(open_binary(local)))
-        with reporting_damage(name):
+        with reporting_cause(name):
             _check_whole(name, top, size)
             file = RootFile(name, top, directory)
         yield file
@@ -118,26 +118,26 @@ def _open_stream(name: str, stream: IO[bytes]) -> tuple[Any, int]:
     """uproot's top directory, and the size of the file."""
     if (start := stream.read(4)) != b"root":
         raise FileError(f"{name} is {'not a ROOT file' if start else 'empty'}.")
-    with reporting_damage(name):
+    if not stream.seekable():
+        raise FileError(
+            f"{name} is a pipe, and a ROOT file is not read in order. Save it."
+        )
+    with reporting_cause(name):
         return uproot.open(stream, **_OPTIONS), os.fstat(stream.fileno()).st_size
 
 
 def _open_url(url: str, opened: ExitStack) -> tuple[Any, int]:
-    # Unlike uproot's default, this handler needs no further package.
-    handler = uproot.HTTPSource if url.startswith(("http://", "https://")) else None
     try:
-        try:
-            top = opened.enter_context(
-                uproot.open({url: None}, handler=handler, **_OPTIONS)
-            )
-        except HTTPException:
-            # Some servers send only whole files.
-            copy = opened.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            with urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-                shutil.copyfileobj(response, copy)
-            copy.seek(0)
-            return _open_stream(url, copy)
-        return top, top.file.source.num_bytes
+        if not url.startswith(("http://", "https://")):
+            top = opened.enter_context(uproot.open({url: None}, **_OPTIONS))
+            return top, top.file.source.num_bytes
+        found = locate_over_http(url, opened)
+        if not isinstance(found, tuple):
+            return _open_stream(url, found)
+        address, size = found
+        # Unlike uproot's default, this handler needs no further package.
+        top = uproot.open({address: None}, handler=uproot.HTTPSource, **_OPTIONS)
+        return opened.enter_context(top), size
     except CnpError:
         raise
     except FileNotFoundError:

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from cnptools.errors import FileError, InvalidTypeError, warn
 
 FORMAT = "cnptools.dataset"
-VERSION = 1
+# Version 2 adds masks. A dataset that needs none is written as version 1.
+VERSION = 2
 RECORD_KEY = "cnptools.json"
 RESULT_KEY = "result.json"  # It marks a directory that holds a result.
 PROVENANCE_KEY = "provenance.json"  # How the content of its directory was made.
@@ -34,8 +35,9 @@ def folders_with(keys: Iterable[str], marker: str) -> dict[str, str]:
     return {folder.rstrip("/"): folder for folder in folders}
 
 
-def dump_record(record: Json) -> str:
-    return json.dumps({"format": FORMAT, "version": VERSION, **record}, allow_nan=False)
+def dump_record(record: Json, *, has_masks: bool) -> str:
+    version = VERSION if has_masks else 1
+    return json.dumps({"format": FORMAT, "version": version, **record}, allow_nan=False)
 
 
 def load_record(text: str, source: str) -> Json:

@@ -18,7 +18,8 @@ from cnptools.errors import (
 from cnptools.io.assembly import holds_sums
 from cnptools.io.root.cycles import disagreement, joined
 from cnptools.io.root.encoding import root_labels
-from cnptools.io.root.file import RootFile, clean_text, reporting_damage
+from cnptools.io.root.failures import reporting_cause
+from cnptools.io.root.file import RootFile, clean_text
 from cnptools.io.root.histograms import HISTOGRAM_RANKS, histogram_of
 from cnptools.io.root.opening import open_root
 from cnptools.io.root.record import (
@@ -92,7 +93,7 @@ class StoredDataset:
         self._source = file.describe(record_key)
         self.prefix = record_key[: record_key.rfind("/") + 1]
         self._placements: dict[str, Placement] = {}
-        with reporting_damage(self._source):
+        with reporting_cause(self._source):
             records = [
                 load_record(_text(file, key), self._source)
                 for key in file.cycles(record_key)
@@ -149,7 +150,7 @@ class StoredDataset:
         return self._is_sum and not all(map(self.is_additive, self._keys))
 
     def attrs_of(self, name: str) -> dict[str, Any]:
-        with reporting_damage(self._source):
+        with reporting_cause(self._source):
             return decode_attrs(self._entries[name]["attrs"])
 
     def is_additive(self, name: str) -> bool:
@@ -175,7 +176,7 @@ class StoredDataset:
 
     def dataset(self) -> xr.Dataset:
         self._check_records_agree()
-        with reporting_damage(self._source):
+        with reporting_cause(self._source):
             contents = {name: self._contents(name) for name in self._keys}
             variables = {}
             for name, entry in self._entries.items():
@@ -191,7 +192,7 @@ class StoredDataset:
     def grid(self, name: str) -> Grid:
         """One variable with its variances, to be stacked with other objects."""
         self._check_records_agree()
-        with reporting_damage(self._source):
+        with reporting_cause(self._source):
             owner = self._owner(name)
             values, variances = self._contents(owner)
             if owner != name:
@@ -265,9 +266,12 @@ class StoredDataset:
         """Read a histogram, and make sure that the record still describes it."""
         if HISTOGRAM_RANKS.get(self._file.classes.get(key, "")) != len(placements):
             raise self._changed(key, "it was removed or replaced")
+        file = self._file
         histogram = histogram_of(
-            self._file.load(key), len(placements), self._file.describe(key)
+            file.load(key), len(placements), file.describe(key), file.masks(key)
         )
+        if histogram.variances is not None and (histogram.variances < 0).any():
+            raise self._changed(key, "it has a negative variance")
         for found, (axis, _) in zip(histogram.axes, placements, strict=True):
             same_labels = found.labels == root_labels(axis)
             if not same_labels or not same_edges(found.edges, axis.edges):

@@ -1,6 +1,6 @@
 """Lay out a Dataset as histograms and the record that describes them."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.io.root.encoding import to_root
 from cnptools.io.root.keys import escape
+from cnptools.io.root.masks import attached_masks
 from cnptools.io.root.record import (
     MAX_RANK,
     Json,
@@ -29,6 +30,7 @@ class _Contents(NamedTuple):
     dims: tuple[Hashable, ...]
     values: Floats
     variances: Floats | None
+    attrs: Mapping[Any, Any]
 
 
 def lay_out(dataset: xr.Dataset, *, slices: bool) -> tuple[dict[str, Any], str]:
@@ -61,7 +63,8 @@ def lay_out(dataset: xr.Dataset, *, slices: bool) -> tuple[dict[str, Any], str]:
         ],
         "attrs": encode_attrs(dataset.attrs, "the dataset"),
     }
-    return layout.objects, dump_record(record)
+    has_masks = any(map(attached_masks, layout.objects.values()))
+    return layout.objects, dump_record(record, has_masks=has_masks)
 
 
 class _Layout:
@@ -105,8 +108,11 @@ class _Layout:
             variances = (
                 None if contents.variances is None else contents.variances[index]
             )
-            title = " ".join([contents.name, *keys])
-            part = _Contents(title, inner, contents.values[index], variances)
+            title = " ".join([str(contents.attrs.get("title", contents.name)), *keys])
+            attrs = {**contents.attrs, "title": title}
+            part = _Contents(
+                contents.name, inner, contents.values[index], variances, attrs
+            )
             yield "/".join([top, *keys]), part
 
     def _label_keys(self, dim: Hashable, directory: bool) -> list[str]:
@@ -122,8 +128,9 @@ class _Layout:
             tuple(placement.axis for placement in placements),
             spread(part.values, placements),
             None if part.variances is None else spread(part.variances, placements),
+            part.attrs,
         )
-        self.objects[key] = to_root(histogram, part.name)
+        self.objects[key] = to_root(histogram, part.attrs["title"])
         return key
 
 
@@ -177,7 +184,9 @@ def _contents(dataset: xr.Dataset, name: str, weighted: bool) -> _Contents:
         other = dataset.variables[variance_name(name)].transpose(*variable.dims)
         variances = _doubles(variance_name(name), other)
         check_variances(variances, repr(name))
-    return _Contents(name, variable.dims, _doubles(name, variable), variances)
+    return _Contents(
+        name, variable.dims, _doubles(name, variable), variances, variable.attrs
+    )
 
 
 def _doubles(name: str, variable: xr.Variable) -> Floats:

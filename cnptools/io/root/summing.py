@@ -119,7 +119,7 @@ def _check_terms(
     if forms[0] != forms[1] or total.names != names:
         raise InvalidValueError(
             f"Cannot add {total.source}, a {first.classname}, and {source}, a "
-            f"{reading.classname}: their kinds, error options or dimensions differ. "
+            f"{reading.classname}: their kinds, error options, priors or dimensions differ. "
             "Read them separately."
         )
 

@@ -1,10 +1,11 @@
 """What must leave an existing file, to make room for new objects."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from cnptools.errors import ExistingFileError
 from cnptools.io.root.file import RootFile
+from cnptools.io.root.masks import mask_key
 from cnptools.io.root.record import RECORD_KEY, RESULT_KEY
 from cnptools.io.root.stored import StoredDataset
 
@@ -35,7 +36,20 @@ def keys_to_remove(
                 "overwrite=True."
             )
     records = (f"{key}.{RECORD_KEY}" for key in clashes)
-    return list(dict.fromkeys([*clashes, *(key for key in records if key in existing)]))
+    removed = [*clashes, *(key for key in records if key in existing)]
+    # A mask may have outlived its histogram, and must not pass to a new one.
+    masks = [mask_key(key) for key in _all_keys(new, "") if file.has_mask(key)]
+    gone = tuple(f"{key}/" for key in removed)
+    return list(
+        dict.fromkeys([*removed, *(m for m in masks if not m.startswith(gone))])
+    )
+
+
+def _all_keys(new: Mapping[str, Any], prefix: str) -> Iterator[str]:
+    for name, item in new.items():
+        yield prefix + name
+        if isinstance(item, dict):
+            yield from _all_keys(item, f"{prefix}{name}/")
 
 
 def _clashes(

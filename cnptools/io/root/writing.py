@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeAlias
 
 import boost_histogram as bh
@@ -12,12 +13,19 @@ import xarray as xr
 
 from cnptools.disk.atomic import atomic_update, atomic_write
 from cnptools.disk.paths import PathLike, as_path
-from cnptools.errors import CnpError, FileError, InvalidTypeError, InvalidValueError
+from cnptools.errors import (
+    CnpError,
+    ExistingFileError,
+    FileError,
+    InvalidTypeError,
+    InvalidValueError,
+)
 from cnptools.io.histograms import from_hist, is_histogram
 from cnptools.io.root.encoding import to_root, valid_text
-from cnptools.io.root.file import cause_of
+from cnptools.io.root.failures import cause_of
 from cnptools.io.root.frames import Branches
 from cnptools.io.root.keys import split_name
+from cnptools.io.root.masks import attached_masks, mask_key
 from cnptools.io.root.opening import open_root
 from cnptools.io.root.record import MAX_RANK, RECORD_KEY
 from cnptools.io.root.storing import lay_out
@@ -69,13 +77,19 @@ def write_objects(
             f"write_root cannot write a {type(content).__name__} by itself. Give it a "
             "Dataset, a DataArray, a result, or a mapping such as {'name': histogram}."
         )
-    if update and os.path.exists(as_path(path)):  # noqa: PTH110 (it never raises)
-        _update(path, _directory(content), overwrite)
-        return
-    with atomic_write(path, overwrite=overwrite and not update) as stream:
-        top = _directory(content)
-        with uproot.recreate(stream) as file:
-            _write(file, top)
+    top = cache(lambda: _directory(content))
+    if not (update and os.path.exists(as_path(path))):  # noqa: PTH110 (it never raises)
+        try:
+            with atomic_write(path, overwrite=overwrite and not update) as stream:
+                objects = top()
+                with uproot.recreate(stream) as file:
+                    _write(file, objects)
+            return
+        except ExistingFileError:
+            # With `update`, another job has made the file in the meantime.
+            if not update:
+                raise
+    _update(path, top(), overwrite)
 
 
 def _update(path: PathLike, top: _Directory, overwrite: bool) -> None:
@@ -198,10 +212,15 @@ def _insert(directory: _Directory, keys: list[str], item: Any) -> None:
 
 
 def _write(target: Any, directory: _Directory) -> None:
+    objects = {k: v for k, v in directory.items() if not isinstance(v, dict | Branches)}
+    masks = {
+        mask_key(key): mask
+        for key, item in objects.items()
+        if isinstance(item, uproot.Model)
+        for mask in attached_masks(item)
+    }
     # One update for all, because uproot rewrites the file's streamers after each.
-    target.update(
-        {k: v for k, v in directory.items() if not isinstance(v, dict | Branches)}
-    )
+    target.update(objects | masks)
     for key, inner in directory.items():
         if isinstance(inner, Branches):
             inner.write(target, key)
