@@ -3,7 +3,8 @@
 A symmetric matrix is stored as the columns of its lower triangle, in elimination
 order: column j holds `rows[starts[j]:starts[j + 1]]`, ascending from the diagonal.
 Columns from `tail` on are full. The factor L D Lᵀ has the same pattern, with D in the
-place of L's unit diagonal. The innermost loop always runs over lanes.
+place of L's unit diagonal. The innermost loop runs over lanes. Where a single lane would
+spend its time on that loop, it has one of its own, with unsigned indices that need no check.
 """
 
 from enum import IntEnum
@@ -256,10 +257,16 @@ def factor(
         for p in range(top + 1, end):
             for lane in range(lanes):
                 ratio[lane] = matrix[p, lane] / matrix[top, lane]
-            for q in range(p, end):
-                at = _find(starts, rows, tail, rows[q], rows[p])
-                for lane in range(lanes):
-                    matrix[at, lane] -= ratio[lane] * matrix[q, lane]
+            if lanes == 1 and rows[p] >= tail:
+                origin, scale = starts[rows[p]] - rows[p], ratio[0]
+                for q in range(p, end):
+                    target = np.uint64(origin + rows[np.uint64(q)])
+                    matrix[target, 0] -= scale * matrix[np.uint64(q), 0]
+            else:
+                for q in range(p, end):
+                    at = _find(starts, rows, tail, rows[q], rows[p])
+                    for lane in range(lanes):
+                        matrix[at, lane] -= ratio[lane] * matrix[q, lane]
             for lane in range(lanes):
                 matrix[p, lane] = ratio[lane]
 
@@ -324,10 +331,21 @@ def invert_on_pattern(
         for lane in range(out.shape[1]):
             out[top, lane] = 1.0 / factors[top, lane]
         for p in range(top + 1, end):
-            for q in range(top + 1, end):
-                at = _find(starts, rows, tail, rows[max(p, q)], rows[min(p, q)])
-                for lane in range(out.shape[1]):
-                    out[p, lane] -= factors[q, lane] * out[at, lane]
+            for lane in range(out.shape[1]):
+                out[p, lane] -= factors[p, lane] * out[starts[rows[p]], lane]
+            if out.shape[1] == 1 and rows[p] >= tail:
+                origin, own, total = starts[rows[p]] - rows[p], factors[p, 0], out[p, 0]
+                for q in range(p + 1, end):
+                    entry = out[np.uint64(origin + rows[np.uint64(q)]), 0]
+                    total -= factors[np.uint64(q), 0] * entry
+                    out[np.uint64(q), 0] -= own * entry
+                out[p, 0] = total
+            else:
+                for q in range(p + 1, end):
+                    at = _find(starts, rows, tail, rows[q], rows[p])
+                    for lane in range(out.shape[1]):
+                        out[p, lane] -= factors[q, lane] * out[at, lane]
+                        out[q, lane] -= factors[p, lane] * out[at, lane]
             for lane in range(out.shape[1]):
                 out[top, lane] -= factors[p, lane] * out[p, lane]
 
