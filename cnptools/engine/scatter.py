@@ -5,15 +5,19 @@ the Hessian, so it costs about as much as one step of a fit.
 """
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 
 from cnptools.engine import kernels
 from cnptools.engine.arrays import Floats, Indices, Mask, chain, filled
 from cnptools.engine.derivatives import adjoints
 from cnptools.engine.graph import (
+    STEPWISE,
     Contraction,
     Elementwise,
+    Evaluation,
     Linear,
     Node,
     ordered,
@@ -23,6 +27,8 @@ from cnptools.engine.objective import Objective
 from cnptools.engine.pattern import Pattern
 from cnptools.engine.rules import partials
 from cnptools.engine.stages import ElementwiseStage, Point, Stage
+
+_QUADRATURE_POINTS = 4
 
 
 class Scatter:
@@ -60,7 +66,9 @@ class Scatter:
     def mean_shifts(self, nodes: Iterable[Node]) -> dict[Node, Floats]:
         """How far the mean of each element lies from its value: ½ tr(Σ ∂²).
 
-        A node that is linear in the variables is left out.
+        A node that is linear in the variables is left out. The curvature of a piecewise
+        function, such as an interpolation of templates, may change within an error. So if
+        each of its elements has one variable, its mean is found by quadrature.
         """
         stages, shifts = self._objective.stages, dict[Node, Floats]()
         needed = set(nodes) & set(stages)
@@ -72,7 +80,35 @@ class Scatter:
                 parts = [*self._carried(stage, shifts), *self._own_shifts(stage)]
                 if parts:
                     shifts[node] = sum(parts[1:], parts[0])
+                if self._is_piecewise_in_one_variable(stage):
+                    mean = sum(
+                        weight * values[node] for weight, values in self._scattered
+                    )
+                    shift = mean - self._point.values[node]
+                    shifts[node] = np.where(
+                        np.isfinite(shift), shift, shifts.get(node, 0)
+                    )
         return shifts
+
+    def _is_piecewise_in_one_variable(self, stage: Stage) -> bool:
+        pattern = stage.pattern
+        return (
+            isinstance(stage, ElementwiseStage)
+            and np.diff(pattern.starts).max(initial=0) == 1
+            and pattern.columns.max() < self._objective.variables.node.size
+            and any(map(_switches, ordered([stage.node], stage.leaves.__contains__)))
+        )
+
+    @cached_property
+    def _scattered(self) -> list[tuple[float, Evaluation]]:
+        """The weights of a Gauss–Hermite rule, with all variables moved to its points."""
+        values, node = self._point.values, self._objective.variables.node
+        errors = np.sqrt(self.variances[: node.size])
+        points, weights = hermegauss(_QUADRATURE_POINTS)
+        return [
+            (weight, values.replace(node, values[node] + point * errors))
+            for point, weight in zip(points, weights / weights.sum(), strict=True)
+        ]
 
     def _carried(self, stage: Stage, shifts: Mapping[Node, Floats]) -> Iterable[Floats]:
         node = stage.node
@@ -91,6 +127,13 @@ class Scatter:
                 each.right_values, each.right, self._entries, each.left
             )
             yield chain(row_sums(each.left, each.left_values, spread), each.weights)
+
+
+def _switches(node: Node) -> bool:
+    """Whether a node chooses between pieces by the values of the variables."""
+    function = getattr(node, "function", None)
+    is_choice = function in STEPWISE or function in (np.abs, np.maximum, np.minimum)
+    return is_choice and any(source.active for source in node.sources)
 
 
 def row_sums(pattern: Pattern, jacobian: Floats, factors: Floats) -> Floats:

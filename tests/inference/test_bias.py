@@ -1,6 +1,7 @@
 """The bias of a fit against closed forms and toys, and when it is warned of."""
 
 import warnings
+from functools import partial
 
 import coverage_study
 import example_1
@@ -57,6 +58,27 @@ def test_cox_and_snells_term_of_a_logarithm():
     model = cnp.Model(lambda x: np.exp(x), x=P(1.0))
     result = cnp.fit(cnp.Analysis(model, along("bin", [30, 50]), "poisson"))
     assert result.bias.x.item() == pytest.approx(-1 / (2 * 80), rel=1e-4)
+
+
+@may_be_biased
+@pytest.mark.parametrize("interpolation", ["histfactory", "combine", "linear"])
+def test_lopsided_interpolations_are_averaged_over_their_pulls(interpolation):
+    """At 0 their curvature would give several times the bias, or none."""
+    up, down = along("source", [1.1] * 4), along("source", [0.98] * 4)
+    factor = partial(cnp.lognormal, up=up, down=down, interpolation=interpolation)
+    model = cnp.Model(
+        lambda mu, t: 200 * mu + 1000 * factor(t),
+        mu=cnp.Parameter(1.0),
+        t=cnp.Parameter(0.01 + 0 * up, sigma=1),
+    )
+    # The fit leaves each pull at its centre, and gives the rest of the count to mu.
+    centres = xr.DataArray(
+        np.random.default_rng(1).normal(0.01, 1, (100_000, 4)), dims=("toy", "source")
+    )
+    background = 1000 * factor(centres, dim="source").mean()
+    expected = (1000 * factor(0.01 + 0 * up) - background) / 200
+    result = cnp.fit(cnp.Analysis(model, model.predict(), "poisson"))
+    assert result.bias.mu.item() == pytest.approx(expected.item(), rel=0.25)
 
 
 def test_a_parameter_of_the_covariance_alone_has_no_known_bias():
