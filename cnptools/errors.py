@@ -3,9 +3,15 @@
 import sys
 import warnings
 
+from cnptools.phrases import printable
+
 
 class CnpError(Exception):
     """Base of every error that bad input causes. Each is also a built-in error."""
+
+    def __str__(self) -> str:
+        # Exception's own, since KeyError would put the message in quotes.
+        return printable(Exception.__str__(self), keep="\n")
 
 
 class InvalidValueError(CnpError, ValueError):
@@ -22,10 +28,6 @@ class InvalidTypeError(CnpError, TypeError):
 
 class UnknownNameError(CnpError, KeyError):
     """A key, variable, dimension or parameter does not exist."""
-
-    def __str__(self) -> str:
-        # KeyError would print the message in quotes, with escapes.
-        return Exception.__str__(self)
 
 
 class FileError(CnpError, OSError):
@@ -61,4 +63,4 @@ def warn(text: str, category: type[CnpWarning] = CnpWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and str(frame.f_globals.get("__name__")).startswith("cnptools."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(text, category, stacklevel=level)
+    warnings.warn(printable(text, keep="\n"), category, stacklevel=level)

@@ -1,12 +1,12 @@
 """Sizes beyond which a request is more likely a mistake or a damaged file than meant.
 
-Each is checked before anything is allocated, and an environment variable raises it.
+Each is checked before anything is allocated, and an environment variable raises a `Limit`.
 """
 
 import os
-from collections.abc import Sequence
-from math import prod
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from math import isqrt, prod
+from typing import Any, NamedTuple
 
 from cnptools.errors import InvalidValueError
 
@@ -42,9 +42,12 @@ class Limit(NamedTuple):
 
 BINS = Limit("CNPTOOLS_MAX_BINS", 50_000_000, "elements")
 DENSE_ROWS = Limit("CNPTOOLS_MAX_DENSE_ROWS", 20_000, "rows")
+RUN_NUMBERS = Limit("CNPTOOLS_MAX_RUN_NUMBERS", 2_000_000_000, "numbers")
 TEXT_BYTES = Limit("CNPTOOLS_MAX_TEXT_BYTES", 500_000_000, "bytes")
 YAML_BYTES = Limit("CNPTOOLS_MAX_YAML_BYTES", 100_000_000, "bytes")
 YAML_NODES = Limit("CNPTOOLS_MAX_YAML_NODES", 20_000_000, "values")
+# Python's call stack would not hold much more, so no variable raises this limit.
+DEEPEST = 100
 
 
 def check_dense_rows(rows: int) -> None:
@@ -62,3 +65,37 @@ def check_shape(shape: Sequence[int], subject: str, remedy: str = "") -> None:
         DENSE_ROWS.check(sizes[0], subject, remedy)
     else:
         BINS.check(prod(sizes), subject, remedy)
+
+
+def check_coupling(entries: int) -> None:
+    """Refuse derivatives with more entries than the largest dense matrix has."""
+    DENSE_ROWS.check(
+        isqrt(int(entries)),
+        "The model couples its parameters densely: the matrix of its derivatives",
+        "Use fewer parameters, or let each affect fewer bins.",
+    )
+
+
+def is_too_deep(value: Any) -> bool:
+    """Whether mappings, lists and tuples are nested beyond the limit, or hold themselves."""
+    level = [value]
+    for _ in range(DEEPEST + 1):
+        # A Dataset is a mapping too, but its values are never nested.
+        holders = {
+            id(each): each.values() if isinstance(each, Mapping) else each
+            for each in level
+            if isinstance(each, Mapping | list | tuple)
+            and not hasattr(each, "data_vars")
+        }
+        if not holders:
+            return False
+        level = [item for items in holders.values() for item in items]
+    return True
+
+
+def check_depth(value: Any, subject: str) -> None:
+    if is_too_deep(value):
+        raise InvalidValueError(
+            f"{subject} is nested beyond the limit of {DEEPEST} levels, or holds itself. "
+            "Flatten it."
+        )

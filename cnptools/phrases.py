@@ -32,3 +32,10 @@ def span(values: "NDArray[Any]", form: str = "g") -> str:
 def capital(text: str) -> str:
     """Begin a sentence with some text, whose other letters stay as they are."""
     return text[:1].upper() + text[1:]
+
+
+def printable(text: str, keep: str = "") -> str:
+    """Spell out control characters, which a label could use to steer a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)

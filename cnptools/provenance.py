@@ -77,7 +77,7 @@ class Provenance(Displayed):
             if is_known:
                 restored._summary().text()
                 restored._warnings()
-        except (ValueError, KeyError, TypeError, AttributeError):
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise InvalidValueError(f"The provenance in {source} is damaged.") from None
         if not is_known:
             raise InvalidValueError(

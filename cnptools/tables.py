@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from cnptools.phrases import printable
+
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
@@ -97,8 +99,3 @@ class Displayed(ABC):
 
 def as_html(text: str) -> str:
     return html.escape(printable(text, keep="\n"))
-
-
-def printable(text: str, keep: str = "") -> str:
-    """Spell out control characters, which a label could use to steer a terminal."""
-    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
-from cnptools.tables import printable
+from cnptools.phrases import printable
 
 
 def tell(text: str) -> None:

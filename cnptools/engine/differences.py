@@ -16,7 +16,9 @@ from cnptools.engine.arrays import Floats, Indices, Mask, chain
 from cnptools.engine.graph import Evaluation, Input, Linear, Node, Opaque, ordered
 from cnptools.engine.pattern import Pattern, merge
 from cnptools.engine.stages import Point, Product, Stage
+from cnptools.limits import DENSE_ROWS, check_coupling
 
+_SAMPLED_COLUMNS = 64
 _PROBE = 1e-2
 _STEP_SEARCHES = 30
 _STEP_SLACK = 10.0
@@ -58,15 +60,22 @@ def probe(node: Node, variables: Variables, at: Evaluation) -> Pattern:
     """Find which elements of a node each variable moves, in any lane."""
     base, x = at[node], at[variables.node]
     nudged = variables.nudged(x)
-    parts = []
-    for column in _upstream_columns(node, variables.node):
+
+    def entries(column: int) -> tuple[Indices, Indices]:
         moved = x.copy()
         moved[column] = nudged[column]
         values = at.replace(variables.node, moved)[node]
         same = (values == base) | (np.isnan(values) & np.isnan(base))
         rows = np.flatnonzero(~same.all(axis=1))
-        parts.append((rows, np.full(rows.size, column)))
-    return merge(parts, (node.size, variables.node.size))[0]
+        return rows, np.full(rows.size, column)
+
+    columns = _upstream_columns(node, variables.node)
+    if node.size * columns.size > DENSE_ROWS.value**2:
+        # A sample tells in a moment what all the columns would tell in hours.
+        sample = columns[:: max(columns.size // _SAMPLED_COLUMNS, 1)]
+        found = sum(entries(column)[0].size for column in sample)
+        check_coupling(found * columns.size // sample.size)
+    return merge(list(map(entries, columns)), (node.size, variables.node.size))[0]
 
 
 def probe_near_start(node: Node, variables: Variables) -> Pattern:

@@ -33,6 +33,7 @@ from cnptools.engine.graph import (
 )
 from cnptools.engine.pattern import Pattern, merge
 from cnptools.engine.rules import partials
+from cnptools.limits import check_coupling
 
 # Variables that fill this share of a contracted axis are carried through it by BLAS.
 _DENSE_SHARE = 0.25
@@ -106,6 +107,8 @@ class LinearStage(Stage):
         products = []
         varying = []
         for source, leaf in leaves.items():
+            sizes = np.diff(leaf.pattern.starts)[node.matrices[source].indices]
+            check_coupling(min(sizes.sum(), node.size * width))
             if leaf.constant is None:
                 varying.append((leaf, *_lift(node.matrices[source], leaf.pattern)))
             elif isinstance(leaf, VariableStage) and source.size == width:

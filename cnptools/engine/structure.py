@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from cnptools.engine import kernels
 from cnptools.engine.arrays import Floats, Indices, Mask, entry_rows, filled
 from cnptools.engine.pattern import Pattern, merge
+from cnptools.limits import check_coupling
 
 _LAPACK_TAIL = 64
 
@@ -41,6 +42,7 @@ class Structure:
         room = np.arange(size)[::-1]
         self.tail = int(np.argmax(2 * below >= room)) if size else 0
         below[self.tail :] = room[self.tail :]
+        check_coupling(max(2 * below.sum(), (size - self.tail) ** 2))
         self.starts: Indices = np.concatenate([[0], np.cumsum(below + 1)])
         self.rows: Indices = np.empty(self.starts[-1], dtype=np.int64)
         kernels.eliminate(

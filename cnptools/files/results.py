@@ -29,6 +29,7 @@ from cnptools.inference.result import FitResult
 from cnptools.io.root.record import PROVENANCE_KEY, RESULT_KEY, folders_with
 from cnptools.io.root.stored import list_keys, read_text
 from cnptools.io.root.writing import Beside, write_objects
+from cnptools.limits import check_depth
 from cnptools.phrases import listing
 from cnptools.provenance import Provenance, checked_provenance
 from cnptools.stats.constraint import Constraint
@@ -58,6 +59,7 @@ def write_root(
         provenance: The input files and notes to store with each result and Dataset, for
             a report. Without it, a result is stored with the versions of today.
     """
+    check_depth(content, "The content")
     given = checked_provenance(provenance)
     # Looking up the versions takes time, so it is done once, and only if they are stored.
     made = cache(lambda: {PROVENANCE_KEY: (given or Provenance())._as_json()})
@@ -136,7 +138,7 @@ def _format(path: PathLike, folder: str) -> str:
         marker = json.loads(text)
         known = marker["format"] in {FIT, SCAN, *REPORTS}
         known &= 1 <= marker["version"] <= _VERSION
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise InvalidValueError(
             f"The result in {path} is damaged: {RESULT_KEY} does not name its format."
         ) from None

@@ -18,6 +18,7 @@ from cnptools.io.hepdata.columns import QUALIFIERS
 from cnptools.io.hepdata.dependent import UNLABELLED, error_names
 from cnptools.io.hepdata.layout import ROW
 from cnptools.io.hepdata.writing import Keywords, write_submission
+from cnptools.limits import check_depth
 from cnptools.spectra.axes import paired_name, variance_name
 
 Tables = Iterator[tuple[str, xr.Dataset]]
@@ -46,6 +47,7 @@ def write_hepdata(
         overwrite: Replace an existing submission. A folder that holds any other file is
             never replaced.
     """
+    check_depth(content, "The content")
     write_submission(
         path,
         _tables(content, ""),

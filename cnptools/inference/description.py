@@ -7,7 +7,7 @@ import numpy as np
 from cnptools.engine.arrays import Floats, Mask
 from cnptools.model.problem import Problem
 from cnptools.model.pulls import Pull
-from cnptools.phrases import counted, listing, span
+from cnptools.phrases import counted, listing, printable, span
 from cnptools.spectra.grids import FLOW_LEFT_OUT, REBIN_LEFT_OUT
 from cnptools.stats.builtin import GIVEN_VARIANCE
 from cnptools.stats.channels import Channel
@@ -68,7 +68,7 @@ def describe(
         "pressed against a bound has none, and the others assume that it stays there."
     )
     lines.append(f"Derivatives: {_derivatives(problem)}.")
-    return "\n".join(lines)
+    return "\n".join(map(printable, lines))
 
 
 def _channel(channel: Channel, problem: Problem) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidTypeError, InvalidValueError
+from cnptools.limits import BINS, RUN_NUMBERS
 from cnptools.model.elements import element_of, elements_of, numbers_for
 from cnptools.model.layout import Layout
 from cnptools.model.problem import Problem
@@ -77,6 +79,10 @@ class Grid:
                     f"In {what}, {name!r} has {repeated[0]:g} twice. Use np.unique."
                 )
             elements.append(own)
+        points, fewer = prod(each.size for each in axes.values()), "Give fewer points."
+        BINS.check(points, what, fewer)
+        subject = f"{what}, with the values of all parameters at each point,"
+        RUN_NUMBERS.check(points * layout.lower.size, subject, fewer)
         return cls(axes, elements)
 
     @property

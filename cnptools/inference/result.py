@@ -11,7 +11,7 @@ from cnptools.errors import UnknownNameError
 from cnptools.inference.covariance import ParameterCovariance
 from cnptools.inference.diagnosing import Deferred
 from cnptools.inference.display import fit_summary
-from cnptools.phrases import listing
+from cnptools.phrases import listing, printable
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.labels import gathered
 from cnptools.tables import Displayed, Summary
@@ -114,7 +114,7 @@ class FitResult(Displayed):
 
     def describe(self) -> str:
         """State how the chi-square was built: formulas, pulls, and what was left out."""
-        return self._parts.description
+        return printable(self._parts.description, keep="\n")
 
     def to_hists(self) -> "dict[str, hist.Hist[Any]]":
         """The result as histograms, under the keys that `write_root` gives them.

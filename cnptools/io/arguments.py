@@ -1,5 +1,6 @@
 """Checks of the arguments that several readers share."""
 
+import reprlib
 from collections.abc import Callable, Mapping, Sequence
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
@@ -38,7 +39,7 @@ def check_variables(
         )
     ):
         raise InvalidTypeError(
-            f"variables must map names to {keys}, not {variables!r}."
+            f"variables must map names to {keys}, not {reprlib.repr(variables)}."
         )
 
 

@@ -4,7 +4,9 @@ import codecs
 import os
 import re
 import unicodedata
+from io import BufferedIOBase
 from pathlib import Path
+from typing import BinaryIO
 
 from cnptools.disk.paths import open_binary
 from cnptools.errors import InvalidValueError
@@ -28,13 +30,24 @@ _SIGNATURES = {
     b"%PDF-": "a PDF document. Save its table as CSV",
 }
 _INSPECTED_BYTES = 4096
+_PART_BYTES = 2**22
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def read_bytes(path: Path, limit: Limit) -> bytes:
     with open_binary(path) as stream:
         limit.check(os.fstat(stream.fileno()).st_size, str(path))
-        return stream.read()
+        return read_up_to(stream, limit, str(path))
+
+
+def read_up_to(stream: BufferedIOBase | BinaryIO, limit: Limit, source: str) -> bytes:
+    """All of a stream whose size is not known beforehand, such as a pipe."""
+    parts, size = [], 0
+    while part := stream.read(_PART_BYTES):
+        parts.append(part)
+        size += len(part)
+        limit.check(size, f"So far, {source}")
+    return b"".join(parts)
 
 
 def decode(raw: bytes, source: str, encoding: str | None) -> str:

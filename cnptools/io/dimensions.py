@@ -19,7 +19,7 @@ from cnptools.spectra.axes import (
     same_bins,
     within,
 )
-from cnptools.spectra.grids import FLOW_LABELS, Axis
+from cnptools.spectra.grids import FLOW_LABELS, Axis, label_array
 
 _OWN_NAMES = (
     "If they are different quantities, read them separately, or name them apart. For "
@@ -176,7 +176,7 @@ def _lies_at_centres(points: Axis, binned: Axis) -> bool:
     """Whether an axis has numbers for labels, which are the centres of another's bins."""
     if binned.bounds is None or not points.is_labelled or points.size != binned.size:
         return False
-    labels = np.array(points.labels)
+    labels = label_array(points.labels or ())
     tolerance = bound_tolerances(*binned.bounds).max(axis=0)
     return labels.dtype.kind == "f" and bool(
         within(labels, bin_centres(*binned.bounds), tolerance).all()

@@ -15,6 +15,7 @@ from cnptools.errors import (
     InvalidValueError,
     warn,
 )
+from cnptools.limits import check_depth
 from cnptools.model.covariances import CovarianceRecord, with_added
 from cnptools.model.linearising import chosen_pulls
 from cnptools.model.model import Model
@@ -25,6 +26,7 @@ from cnptools.model.tracing import RecordMismatch, Trace, warn_of_escape
 from cnptools.model.truth import Truth
 from cnptools.model.values import chi_square_at
 from cnptools.options import checked_flag
+from cnptools.phrases import printable
 from cnptools.stats.channels import (
     Dims,
     StatisticLike,
@@ -53,6 +55,7 @@ def _snapshot(argument: Any) -> Any:
     if isinstance(argument, Model | Statistic) or callable(argument):
         return argument
     if isinstance(argument, Mapping) and not isinstance(argument, xr.Dataset):
+        check_depth(argument, "An argument of the analysis")
         return {name: _snapshot(item) for name, item in argument.items()}
     return copy.deepcopy(argument)
 
@@ -393,4 +396,4 @@ class Analysis:
     def __repr__(self) -> str:
         channels = self._problem.construction.channels
         fitted = ", ".join(f"{each.name} ({each.statistic.name})" for each in channels)
-        return f"<Analysis of {fitted} with {self.model!r}>"
+        return printable(f"<Analysis of {fitted} with {self.model!r}>")

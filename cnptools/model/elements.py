@@ -7,6 +7,7 @@ import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
+from cnptools.limits import BINS
 from cnptools.model.layout import Layout
 from cnptools.phrases import listing
 from cnptools.spectra.labels import element_name
@@ -50,6 +51,9 @@ def numbers_for(
     layout: Layout, name: str, elements: Indices, values: Any, what: str
 ) -> Floats:
     """Some values for elements, as a vector. They must be finite and within the bounds."""
+    if isinstance(values, range | np.ndarray):  # These may take no memory so far.
+        size = len(values) if isinstance(values, range) else values.size
+        BINS.check(size, f"In {what}, {name!r}", "Give fewer values.")
     try:
         given = np.atleast_1d(values)
         if given.dtype.kind not in "iuf" or given.ndim > 1:

@@ -14,7 +14,7 @@ from cnptools.model.layout import Layout
 from cnptools.model.linearising import linearised
 from cnptools.model.observed import OBSERVED, Observed, asks_for_data
 from cnptools.model.parameter import Parameter
-from cnptools.phrases import listing
+from cnptools.phrases import listing, printable
 from cnptools.spectra.axes import variance_name
 from cnptools.spectra.joins import call_strictly
 from cnptools.spectra.labels import as_floats, gathered, labels_of
@@ -115,7 +115,7 @@ class Model:
     def __repr__(self) -> str:
         shown = [f"{name}={parameter}" for name, parameter in self.parameters.items()]
         name = getattr(self._function, "__name__", "predict")
-        return f"Model({', '.join([name, *shown])})"
+        return printable(f"Model({', '.join([name, *shown])})")
 
 
 def _check_parameter(name: str, parameter: Any, others: Mapping[str, Any]) -> None:

@@ -12,7 +12,7 @@ from matplotlib.gridspec import GridSpec, SubplotSpec
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from cnptools.errors import InvalidTypeError, InvalidValueError
-from cnptools.tables import printable
+from cnptools.phrases import printable
 
 Canvas = Axes | Figure | None
 Kind = TypeVar("Kind")

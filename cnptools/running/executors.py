@@ -52,17 +52,12 @@ def open_pool(job: Job, items: int, executor: Any, workers: int | None) -> Pool:
         from cnptools.running.dask_pool import DaskPool
 
         return DaskPool(job, executor)
-    # The Executor interface has no worker count, but the standard pools and loky keep this.
-    known = getattr(executor, "_max_workers", None)
-    if not isinstance(known, int):
-        return ExecutorPool(job, executor, None, REMOTE_TASK_SECONDS)
+    # An executor does not tell how many workers it has. This guess grows as they answer.
     if isinstance(executor, ThreadPoolExecutor):
-        return ThreadPool(job, executor, known)
-    is_local = any(
-        kind.__name__ == "ProcessPoolExecutor" for kind in type(executor).mro()
-    )
-    seconds = LOCAL_TASK_SECONDS if is_local else REMOTE_TASK_SECONDS
-    return ExecutorPool(job, executor, known, seconds)
+        return ThreadPool(job, executor, available_cores())
+    if any(kind.__name__ == "ProcessPoolExecutor" for kind in type(executor).mro()):
+        return ExecutorPool(job, executor, available_cores(), LOCAL_TASK_SECONDS)
+    return ExecutorPool(job, executor, 2, REMOTE_TASK_SECONDS)
 
 
 def _is_dask_client(executor: object) -> bool:

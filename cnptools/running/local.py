@@ -1,27 +1,17 @@
 """Use this machine's cores: with threads at first, and with processes if that pays."""
 
-import os
-import signal
-import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 from cnptools.running.job import Job, Piece
-from cnptools.running.pools import LOCAL_TASK_SECONDS, ExecutorPool, Pool, ThreadPool
+from cnptools.running.pools import Pool, ThreadPool
+from cnptools.running.processes import ProcessPool
 
 _MEASURING_SECONDS = 0.5
 _GOOD_CPU_SHARE = 0.88
 # About what it takes to start a process, import the libraries and load the job.
 _PROCESS_START_SECONDS = 1.5
-_WORKER_ENVIRONMENT = {
-    "BLIS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    # loky would take a large job for a memory leak, and restart its worker again and again.
-    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",
-}
 
 
 class LocalPool(Pool):
@@ -38,7 +28,7 @@ class LocalPool(Pool):
         self._unsubmitted = items
         self._thread_executor = ThreadPoolExecutor(slots, "cnptools")
         self._threads = ThreadPool(job, self._thread_executor, slots)
-        self._processes: _ProcessPool | None = None
+        self._processes: ProcessPool | None = None
         self._active: Pool = self._threads
         self._sample: Piece | None = None
         self._meter: _Meter | None = None
@@ -102,7 +92,7 @@ class LocalPool(Pool):
 
     def _start_processes(self, sample: Piece) -> None:
         self._meter = None
-        self._processes = _ProcessPool(self._job, self.slots)
+        self._processes = ProcessPool(self._job, self.slots)
         for _ in range(self.slots):
             self._processes.submit(sample.first, sample.stop)
 
@@ -137,59 +127,6 @@ class _Meter:
         if cpu_share > _GOOD_CPU_SHARE:
             return 0.0
         return (1 - cpu_share) * seconds * items_left / self.items
-
-
-class _ProcessPool(ExecutorPool):
-    """Fresh interpreters, which neither fork this process nor import its main script."""
-
-    def __init__(self, job: Job, slots: int) -> None:
-        import loky
-
-        self._loky = loky.ProcessPoolExecutor(
-            slots,
-            context=loky.backend.get_context("loky"),
-            initializer=_follow_parent,
-            initargs=(os.getpid(),),
-            env=_WORKER_ENVIRONMENT,
-        )
-        try:
-            super().__init__(job, self._loky, slots, LOCAL_TASK_SECONDS)
-        except BaseException:
-            self._loky.shutdown()
-            raise
-
-    def abandon(self) -> list[Piece]:
-        # Nothing is cancelled: closing kills the workers, and loky then fails each future.
-        pieces: list[Piece] = []
-        with suppress(Exception):
-            for piece in self.collect(0):
-                pieces.append(piece)
-        return pieces
-
-    def close(self) -> None:
-        workers = list(self._loky._processes.values())
-        queue = self._loky._call_queue
-        self._loky.shutdown(kill_workers=True)
-        # Otherwise a thread that is sending a large job would wait for a reader for ever.
-        queue._reader.close()
-        # If only some of the workers could be started, loky does not end them.
-        for worker in workers:
-            if worker.is_alive():
-                worker.terminate()
-                worker.join()
-
-
-def _follow_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
 
 
 def _same_rows(one: Piece, other: Piece) -> bool:

@@ -1,6 +1,7 @@
 """The places where tasks run: this thread, other threads, or any executor's processes."""
 
 import secrets
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import (
@@ -81,12 +82,16 @@ class InlinePool(Pool):
 
 
 class ThreadPool(Pool):
-    """Runs tasks on an executor that shares this process, so that nothing is pickled."""
+    """Runs tasks on an executor that shares this process, so that nothing is pickled.
+
+    `slots` grows if more threads than that take tasks.
+    """
 
     def __init__(self, job: Job, executor: Executor, slots: int) -> None:
         self._job = job
         self._executor = executor
         self._futures: set[Future[Piece]] = set()
+        self._threads_seen: set[int] = set()
         self.slots = slots
 
     @property
@@ -94,9 +99,14 @@ class ThreadPool(Pool):
         return len(self._futures)
 
     def submit(self, first: int, stop: int) -> None:
-        self._futures.add(_submit(self._executor, perform, self._job, first, stop))
+        self._futures.add(_submit(self._executor, self._perform, first, stop))
+
+    def _perform(self, first: int, stop: int) -> Piece:
+        self._threads_seen.add(threading.get_ident())
+        return perform(self._job, first, stop)
 
     def collect(self, timeout: float) -> Iterator[Piece]:
+        self.slots = max(self.slots, len(self._threads_seen))
         for future in _finished(self._futures, timeout):
             self._futures.remove(future)
             yield _result(future)
@@ -117,13 +127,13 @@ class _Task:
 class ExecutorPool(Pool):
     """Runs tasks on an executor whose workers are other processes, here or elsewhere.
 
-    If `slots` is None, the workers are counted as they answer.
+    `slots` grows if more workers than that answer.
     """
 
     def __init__(
-        self, job: Job, executor: Executor, slots: int | None, task_seconds: float
+        self, job: Job, executor: Executor, slots: int, task_seconds: float
     ) -> None:
-        self._payload = pickled(job)
+        self._payload = self._packed(job)
         self._token = secrets.token_hex(16)
         self._executor = executor
         self._tasks: dict[Future[Reply], _Task] = {}
@@ -131,10 +141,13 @@ class ExecutorPool(Pool):
         # For each worker, the number of the task that brought it the job.
         self._job_sent_in: dict[str, int] = {}
         self._threads_seen: set[tuple[str, int]] = set()
-        self._counts_workers = slots is None
         self._broken = False
-        self.slots = slots or 2
+        self.slots = slots
         self.task_seconds = task_seconds
+
+    def _packed(self, job: Job) -> object:
+        """What a worker receives as the bytes of the pickled job."""
+        return pickled(job)
 
     @property
     def pending(self) -> int:
@@ -177,7 +190,7 @@ class ExecutorPool(Pool):
             for _ in range(min(len(self._job_sent_in), self.slots)):
                 self._executor.submit(release, self._token)
 
-    def _send(self, first: int, stop: int, *payload: bytes) -> None:
+    def _send(self, first: int, stop: int, *payload: object) -> None:
         try:
             future = _submit(self._executor, serve, self._token, first, stop, *payload)
         except BrokenExecutor:
@@ -196,7 +209,7 @@ class ExecutorPool(Pool):
             self._job_sent_in[worker] = self._submitted
 
     def _count(self, reply: Reply) -> None:
-        if self._counts_workers and self.slots < _MOST_DISCOVERED_SLOTS:
+        if self.slots < _MOST_DISCOVERED_SLOTS:
             self._threads_seen.add((reply.worker, reply.thread))
             self.slots = max(self.slots, len(self._threads_seen))
 

@@ -3,12 +3,14 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping
 from itertools import accumulate
+from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cnptools.errors import InvalidValueError
+from cnptools.limits import RUN_NUMBERS
 from cnptools.running.job import Piece, Ranges, Rows
 
 
@@ -28,6 +30,8 @@ class Results:
         arrays = piece.rows.arrays
         _check_rows(piece)
         if self._arrays is None:
+            each = sum(prod(rows.shape[1:]) for rows in arrays.values())
+            check_kept(self.count, each)
             self._arrays = {
                 name: np.empty((self.count, *rows.shape[1:]), rows.dtype.name)
                 for name, rows in arrays.items()
@@ -54,6 +58,15 @@ class Results:
 
     def rows(self) -> Rows:
         return Rows(self._arrays or {}, dict(sorted(self._notes.items())))
+
+
+def check_kept(count: int, each: int = 1) -> None:
+    """Refuse a run that would keep too many numbers in all."""
+    RUN_NUMBERS.check(
+        count * each,
+        f"The result of {count:,} toys or points",
+        "Ask for fewer, or split the run into several with different seeds.",
+    )
 
 
 def _check_rows(piece: Piece) -> None:

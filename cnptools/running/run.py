@@ -18,7 +18,7 @@ from cnptools.running.job import Job, Piece, Ranges, Rows
 from cnptools.running.pacing import Pacer
 from cnptools.running.pools import Pool
 from cnptools.running.progress import Progress
-from cnptools.running.results import Results
+from cnptools.running.results import Results, check_kept
 from cnptools.running.worker import perform
 
 # How often a waiting run attends to its bar, its checkpoint and newly arrived workers.
@@ -178,6 +178,7 @@ def checked_count(count: object, noun: str) -> int:
         raise InvalidTypeError(f"The number of {noun}s is {count!r}. Give an integer.")
     if int(count) < 0:
         raise InvalidValueError(f"The number of {noun}s is {count}. Give 0 or more.")
+    check_kept(int(count))
     return int(count)
 
 

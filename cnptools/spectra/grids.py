@@ -3,13 +3,14 @@
 They cost no xarray call, so that thousands of histograms are stacked quickly.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from cnptools.errors import InvalidValueError
 from cnptools.spectra.axes import Floats, bound_coords, label_name, same_bins
@@ -23,6 +24,8 @@ MEAN, EFFICIENCY = "mean", "efficiency"
 ENTRIES = "entries"
 # A labelled axis has no edges to make infinite, so its flow bins get these labels.
 FLOW_LABELS = ("(underflow)", "(overflow)")
+# In characters for each label, where there are more than a few.
+_MOST_PADDING, _FEW_LABELS = 200, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +100,7 @@ class Axis:
                 coords[name] = xr.Variable(dim, values)
         if self.labels is not None:
             name = dim if self.is_labelled else label_name(dim)
-            coords[name] = xr.Variable(dim, np.array(self.labels))
+            coords[name] = xr.Variable(dim, label_array(self.labels))
         if dim in coords and self.title not in ("", dim):
             coords[dim].attrs["long_name"] = self.title
         return coords
@@ -189,6 +192,14 @@ class Histogram(_Contents):
             return not self.is_empty_at(number, 0), not self.is_empty_at(number, -1)
         under, over = np.isfinite(axis.edges[[0, -1]]) & axis.has_flow
         return bool(under), bool(over)
+
+
+def label_array(labels: Collection[Any]) -> NDArray[Any]:
+    """NumPy pads all strings to the longest. Where that is wasteful, they stay objects."""
+    lengths = [len(label) for label in labels if isinstance(label, str)]
+    padding = max(lengths, default=0) * len(lengths) - sum(lengths)
+    is_wasteful = padding > _MOST_PADDING * (len(lengths) + _FEW_LABELS)
+    return np.array(list(labels), dtype=object if is_wasteful else None)
 
 
 def present_bins(flows: Iterable[tuple[bool, bool]]) -> tuple[slice, ...]:

@@ -15,7 +15,10 @@ _SOURCE = "source"
 def read_from(data: Data, files: Iterable[str | Path]) -> Data:
     """Mark new data with the files that they came from."""
     if text := "\n".join(map(str, files)):
-        for array in data.values() if isinstance(data, xr.Dataset) else [data]:
+        arrays: Any = [data]
+        if isinstance(data, xr.Dataset):
+            arrays = map(data.variables.get, data.data_vars)
+        for array in arrays:
             array.encoding[_SOURCE] = text
     return data
 

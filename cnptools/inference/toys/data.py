@@ -15,6 +15,7 @@ from cnptools.model.analysis import Analysis
 from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.model.truth import Truth
 from cnptools.phrases import listing
+from cnptools.running.results import check_kept
 from cnptools.running.run import checked_count
 from cnptools.spectra.labels import gathered
 
@@ -47,6 +48,7 @@ def draw_toys(
     require_analysis(analysis, "draw_toys")
     count = checked_count(n, "toy")
     draws = Draws(Recipe(analysis, seed, truth, nuisances))
+    check_kept(count, sum(each.labels.size for each in draws.columns.values()))
     draws.truth.confirm()
     require_free_names({k: each.labels for k, each in draws.columns.items()}, [TOY])
     if doubt := doubt_of_penalties(analysis, nuisances):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from cnptools.inference.trials.tails import share, tail_counts
 from cnptools.model.analysis import Analysis
 from cnptools.model.fallback import untraced_on_mismatch
 from cnptools.options import checked_flag
+from cnptools.running.results import check_kept
 
 _PARTS = ("delta_chi2", "p_value", "p_value_error", "toys", "failed", "error", TOY)
 _FIRST_ROUND = 32
@@ -74,6 +76,7 @@ def feldman_cousins(
     toys = Toys(n, seed, nuisances, executor, checkpoint, workers, progress)
     levels, layout = _levels(adaptive), analysis._problem.layout
     axes = Grid.of(layout, grid, "The grid")
+    check_kept(prod(axes.shape) * toys.n)
     axes.require_free([*_PARTS, *(f"{name}_bias" for name in axes.axes)])
     landscape = Landscape(analysis, axes.scanned, starts)
     landscape.require_continuous(axes.scanned, "feldman_cousins")

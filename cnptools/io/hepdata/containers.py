@@ -1,6 +1,7 @@
 """The files of a submission, in a folder or in an archive that is never extracted."""
 
 import gzip
+import io
 import lzma
 import os
 import posixpath
@@ -15,7 +16,7 @@ from typing import BinaryIO, NamedTuple
 
 from cnptools.disk.paths import open_binary, suggest
 from cnptools.errors import FileError, InvalidValueError, MissingFileError
-from cnptools.io.characters import decode, read_bytes
+from cnptools.io.characters import decode, read_bytes, read_up_to
 from cnptools.limits import YAML_BYTES
 from cnptools.phrases import listing
 
@@ -33,6 +34,8 @@ _DAMAGE = (
 class Folder:
     path: Path
     index: str
+    # The bytes of the index, if it is a pipe and so can be read only once.
+    piped: bytes | None = None
 
     def describe(self, name: str) -> str:
         return str(self.path / name)
@@ -45,7 +48,28 @@ class Folder:
                 os.path.realpath(self.path)
             ):
                 raise _outside(name, self)
-        return decode(read_bytes(file, YAML_BYTES), str(file), encoding)
+        if name == self.index and self.piped is not None:
+            return _text(self.piped, str(file), encoding)
+        return _text(read_bytes(file, YAML_BYTES), str(file), encoding)
+
+
+def _text(raw: bytes, source: str, encoding: str | None) -> str:
+    """The text of a file, which may be compressed with gzip."""
+    if raw.startswith(_GZIP):
+        with _reporting_damage(source, "gzip"), gzip.open(io.BytesIO(raw)) as stream:
+            raw = read_up_to(stream, YAML_BYTES, f"{source}, unpacked,")
+    return decode(raw, source, encoding)
+
+
+@contextmanager
+def _reporting_damage(source: object, form: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise FileError(
+            f"{source} cannot be read as a {form} archive: {error}. "
+            "Download it again, or unpack it."
+        ) from None
 
 
 class _Member(NamedTuple):
@@ -97,7 +121,7 @@ class Archive:
                 with _unpacked(stream) as tar:
                     tar.seek(place)
                     raw = tar.read(size)
-        return decode(raw, source, encoding)
+        return _text(raw, source, encoding)
 
     @contextmanager
     def _opened(self) -> Iterator[BinaryIO]:
@@ -106,13 +130,8 @@ class Archive:
                 raise FileError(
                     f"{self.path} has changed since it was opened. Read it anew."
                 )
-            try:
+            with _reporting_damage(self.path, "zip or tar"):
                 yield stream
-            except _DAMAGE as error:
-                raise FileError(
-                    f"{self.path} cannot be read as a zip or tar archive: {error}. "
-                    "Download it again, or unpack it."
-                ) from None
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -147,10 +166,16 @@ def open_container(path: Path) -> Folder | Archive:
     if os.path.isdir(path):  # noqa: PTH112
         return Folder(path.absolute(), INDEX)
     with open_binary(path) as stream:
-        start = stream.read(_TAR_MARK_END)
+        if not stream.seekable():
+            piped = read_up_to(stream, YAML_BYTES, str(path))
+            return Folder(path.parent.absolute(), path.name, piped)
+        with _reporting_damage(path, "zip or tar"), _unpacked(stream) as unpacked:
+            start = unpacked.read(_TAR_MARK_END)
+            is_compressed = unpacked is not stream
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return Archive(path.absolute(), is_zip=True)
-    if start.startswith(_GZIP) or start.endswith(b"\0ustar"):
+    # A tar file begins with a name that is padded with zeros, and old ones have no mark.
+    if start.endswith(b"\0ustar") or (is_compressed and b"\0" * 8 in start):
         return Archive(path.absolute(), is_zip=False)
     return Folder(path.parent.absolute(), path.name)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cnptools.errors import warn
 from cnptools.io.hepdata import cells
 from cnptools.io.hepdata.columns import Column
 from cnptools.io.hepdata.loading import Quoted, Record, fault, text_at
@@ -61,10 +62,29 @@ def read_positions(column: Column) -> Positions:
     if None in edges:
         texts = [_described(row, column.source) for row in column.rows]
         return Positions(column, np.array(texts, dtype=object))
+    keys = np.array(edges)
+    _warn_of_reversed(keys, column)
     points = np.array([_point(row, column.source) for row in column.rows])
     return Positions(
-        column, np.array(edges), None if np.isnan(points).all() else points
+        column, np.sort(keys, axis=1), None if np.isnan(points).all() else points
     )
+
+
+def _warn_of_reversed(edges: Floats, column: Column) -> None:
+    """Some tables give `low` above `high`. If such a bin covers others, it is in doubt."""
+    is_reversed = edges[:, 0] > edges[:, 1]
+    if not is_reversed.any():
+        return
+    bins, places = np.unique(np.sort(edges, axis=1), axis=0, return_inverse=True)
+    low, high = bins.T
+    overlaps = np.append(low[1:] < high[:-1], False)
+    overlaps[1:] |= low[1:] < np.maximum.accumulate(high)[:-1]
+    for row in np.flatnonzero(is_reversed & overlaps[places.ravel()])[:1]:
+        warn(
+            f"In {column.source}, line {column.rows[row].line}: the bin from "
+            f"{edges[row, 0]} down to {edges[row, 1]} is read with its edges swapped, "
+            "and then overlaps others. Check it, as it may be a slip or wrap around."
+        )
 
 
 def _labels(column: Column, texts: list[str]) -> NDArray[Any]:

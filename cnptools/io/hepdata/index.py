@@ -31,7 +31,7 @@ class Index:
         self._comment = ""
         for number, record in enumerate(self._records(self._container.index)):
             if number or record.keys() & {"data_file", INDEPENDENT, DEPENDENT}:
-                self._add(record, path.stem)
+                self._add(record, Path(path.name.removesuffix(".gz")).stem)
             else:
                 self._comment = text_at(record, "comment", self.source, "")
         if not self.entries:

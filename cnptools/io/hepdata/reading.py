@@ -14,7 +14,7 @@ from cnptools.io.hepdata.datasets import to_dataset
 from cnptools.io.hepdata.index import Index
 from cnptools.io.hepdata.layout import Request
 from cnptools.io.patterns import find_files
-from cnptools.phrases import counted
+from cnptools.phrases import counted, printable
 
 
 def read_hepdata(
@@ -102,7 +102,7 @@ class _Submission(Mapping[str, xr.Dataset]):
 
     def __repr__(self) -> str:
         title = f"{self._index.source}, with {counted(len(self), 'table')}:"
-        return "\n  ".join([title, *map(repr, self)])
+        return "\n  ".join([printable(title), *map(repr, self)])
 
 
 def _is_key(key: object) -> bool:

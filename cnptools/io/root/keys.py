@@ -7,6 +7,7 @@ from urllib.parse import quote
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.io.root.masks import MASK_NAME
 from cnptools.io.root.record import RECORD_KEY
+from cnptools.limits import DEEPEST
 
 # A key's header, which holds the name, must fit in 32 kB.
 MAX_KEY_LENGTH = 1000
@@ -37,6 +38,11 @@ def split_name(name: object, *, directory: bool) -> list[str]:
     if not isinstance(name, str):
         raise InvalidTypeError(f"Names in a ROOT file must be strings, not {name!r}.")
     keys = name.split("/")
+    if len(keys) > DEEPEST:
+        raise InvalidValueError(
+            f"Cannot write {name[:60]!r}…, whose directories are nested beyond the limit "
+            f"of {DEEPEST} levels. Use fewer slashes."
+        )
     for number, key in enumerate(keys, 1):
         is_directory = directory or number < len(keys)
         forbidden = _NOT_IN_DIRECTORY if is_directory else _NOT_IN_OBJECT

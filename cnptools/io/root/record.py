@@ -8,12 +8,15 @@ import json
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cnptools.errors import FileError, InvalidTypeError, warn
+from cnptools.limits import DEEPEST, is_too_deep
+from cnptools.spectra.grids import label_array
 
 FORMAT = "cnptools.dataset"
 # Version 2 adds masks. A dataset that needs none is written as version 1.
@@ -85,6 +88,8 @@ def decode_array(entry: Json) -> NDArray[Any]:
     dtype, items = parse_dtype(entry["dtype"]), entry["values"]
     if dtype.kind == "O":
         flat = np.fromiter(map(_decode, items), dtype, len(items))
+    elif dtype.kind == "U" and items:
+        flat = label_array(items)
     else:
         flat = np.array(
             [float(x) for x in items] if dtype.kind == "f" else items, dtype
@@ -96,13 +101,16 @@ def encode_attrs(attrs: Mapping[Hashable, Any], owner: str) -> Json:
     """The attributes that JSON can hold. Each of the others draws a warning."""
     encoded = {}
     for name, value in attrs.items():
-        try:
-            encoded.update(_encode({name: value}, owner)["dict"])
-        except InvalidTypeError:
-            warn(
-                f"The attribute {name!r} of {owner} is not written, because JSON "
-                "cannot hold it. Convert it to a string to keep it."
-            )
+        reason = f"it is nested beyond the limit of {DEEPEST} levels"
+        if not is_too_deep(value):
+            reason = "JSON cannot hold it"
+            with suppress(InvalidTypeError):
+                encoded.update(_encode({name: value}, owner)["dict"])
+                continue
+        warn(
+            f"The attribute {name!r} of {owner} is not written, because {reason}. "
+            "Convert it to a string to keep it."
+        )
     return encoded
 
 

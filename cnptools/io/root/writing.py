@@ -30,6 +30,7 @@ from cnptools.io.root.opening import open_root
 from cnptools.io.root.record import MAX_RANK, RECORD_KEY
 from cnptools.io.root.storing import lay_out
 from cnptools.io.root.updating import keys_to_remove
+from cnptools.limits import check_depth
 from cnptools.spectra.hists import unpack
 
 
@@ -77,7 +78,7 @@ def write_objects(
             f"write_root cannot write a {type(content).__name__} by itself. Give it a "
             "Dataset, a DataArray, a result, or a mapping such as {'name': histogram}."
         )
-    top = cache(lambda: _directory(content))
+    top = cache(lambda: _checked(_directory(content)))
     if not (update and os.path.exists(as_path(path))):  # noqa: PTH110 (it never raises)
         try:
             with atomic_write(path, overwrite=overwrite and not update) as stream:
@@ -90,6 +91,11 @@ def write_objects(
             if not update:
                 raise
     _update(path, top(), overwrite)
+
+
+def _checked(top: _Directory) -> _Directory:
+    check_depth(top, "The content")  # Slashes in names add levels.
+    return top
 
 
 def _update(path: PathLike, top: _Directory, overwrite: bool) -> None:

@@ -173,21 +173,6 @@ def check_commas_are_not_in_numbers(records: Records, header: Row | None) -> Non
         )
 
 
-def check_tabs_delimit(rows: Sequence[Row], names: Sequence[str], source: str) -> None:
-    """Tabs that only align the columns move numbers out from under their names."""
-    # The labels of the rows often have no name above them.
-    unnamed = [i for i, name in enumerate(names) if i and not name]
-    for row in rows if unnamed else ():
-        if any(is_value(row.cells[i]) for i in unnamed):
-            for name, cell in zip(names, row.cells, strict=True):
-                if name and not cell:
-                    raise InvalidValueError(
-                        f"Line {row.line} of {source} has nothing under {name!r}, but a "
-                        "number in a column with no name. Pass delimiter=' ' if several "
-                        "tabs align the columns, or delimiter='\\t' if each ends a cell."
-                    )
-
-
 def triangular(source: str) -> InvalidValueError:
     return InvalidValueError(
         f"The numbers in {source} are triangular, and the other half is not guessed. "

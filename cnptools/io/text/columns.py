@@ -13,10 +13,6 @@ from cnptools.phrases import counted, listing
 Column = str | int
 
 
-def column_names(sheet: Sheet) -> list[str]:
-    return [name or f"column_{position}" for position, name in enumerate(sheet.names)]
-
-
 def find_column(sheet: Sheet, column: Column) -> int:
     found = _positions(sheet, column)
     if not found:
@@ -30,8 +26,8 @@ def match_columns(
     """The columns that a name with placeholders stands for, each with its labels."""
     if not isinstance(column, str):
         return [(find_column(sheet, column), known)]
-    names = column_names(sheet)
-    pattern = Pattern.among(column, names, known)
+    names = sheet.column_names
+    pattern = Pattern.among(column, sheet.positions, known)
     found = _positions(sheet, column)
     if found or known.keys() >= set(pattern.names):
         found = found or _positions(sheet, fill(column, known))
@@ -39,7 +35,8 @@ def match_columns(
     free = [name for position, name in enumerate(names) if position not in taken]
     exact = dict(pattern.matches(free, known))
     loose = dict(pattern.matches(free, known, any_case=True))
-    others = [name for name in loose if loose[name] not in exact.values()]
+    known_labels = {tuple(labels.values()) for labels in exact.values()}
+    others = [name for name in loose if tuple(loose[name].values()) not in known_labels]
     if exact and others:
         warn(
             f"In {sheet.source}, {listing(others, repr)} would match {column!r} in "
@@ -72,23 +69,19 @@ def no_column(sheet: Sheet, column: Column) -> UnknownNameError:
         )
     else:
         hint = f"Its header is line {sheet.header_line}. "
-        hint += suggest(column, column_names(sheet))
+        hint += suggest(column, sheet.column_names)
     return UnknownNameError(f"{sheet.source} has no column {column!r}. {hint}")
 
 
 def _positions(sheet: Sheet, column: Column) -> list[int]:
-    names = column_names(sheet)
     if not isinstance(column, str):
-        return [int(column)] if column < len(names) else []
-    exact = [position for position, name in enumerate(names) if name == column]
-    return exact or [
-        i for i, name in enumerate(names) if folded(name) == folded(column)
-    ]
+        return [int(column)] if column < len(sheet.names) else []
+    return sheet.positions.get(column) or sheet.folded_positions.get(folded(column), [])
 
 
 def _only(sheet: Sheet, positions: list[int]) -> int:
     if len(positions) > 1:
-        names = [column_names(sheet)[position] for position in positions]
+        names = [sheet.column_names[position] for position in positions]
         raise InvalidValueError(
             f"In line {sheet.header_line} of {sheet.source}, the columns "
             f"{listing(positions)} have the same name: {listing(names, repr)}. Choose "

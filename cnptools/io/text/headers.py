@@ -4,8 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import combinations, pairwise
+from itertools import combinations
 from typing import NamedTuple
+
+import numpy as np
 
 from cnptools.errors import InvalidValueError, warn
 from cnptools.io.characters import folded
@@ -20,8 +22,11 @@ from cnptools.io.text.words import (
     is_unit,
     is_word,
 )
+from cnptools.spectra.axes import Floats
 
 _SAMPLED_ROWS = 15
+# So many numbers hardly ascend by chance.
+_SURE_LABELS = 5
 
 
 class Layout(NamedTuple):
@@ -143,17 +148,19 @@ class HeaderSearch:
                     return self._below_comment(in_comment, start)
                 self._warn_of_comment(in_comment, first)
             return self._below(first, start + 1)
-        if self.is_matrix and self._has_ordered_labels(first, start):
+        if self.is_matrix and self._has_labels_on_both_sides(first, start):
             return Top(first, None, start + 1)
         if in_comment and not self.is_matrix:
             return self._below_comment(in_comment, start)
         if has_words or self._may_be_labels(first, start):
-            raise self._doubt(
-                first,
-                "may be a header or a row of data",
+            remedy = (
                 "Pass header=True or header=False, correct a mistyped number, or pass "
-                f"skip={first.line} if it is a title.",
+                f"skip={first.line} if it is a title."
+                if has_words or first.cells[0]
+                else "Pass header=True if its empty first cell is the corner above labels, "
+                "or header=False if that is an absent number."
             )
+            raise self._doubt(first, "may be a header or a row of data", remedy)
         if self._hints_at_labels(first, start):
             warn(
                 f"Line {first.line} of {self.records.source}, with {first.shown}, is "
@@ -322,13 +329,30 @@ class HeaderSearch:
             f"pass skip={comment.line}."
         )
 
-    def _has_ordered_labels(self, first: Row, start: int) -> bool:
-        """Whether an empty corner has labels beside and below it, as on two axes."""
-        below = [row.cells[0] for row in self.records.rows[start + 1 :]]
-        sides = (first.cells[1 : first.reach], below)
-        return not first.cells[0] and all(
+    def _has_labels_on_both_sides(self, first: Row, start: int) -> bool:
+        """Whether an empty corner has labels beside and below it, and is no absent bin."""
+        below = self.records.rows[start + 1 :]
+        sides = (first.cells[1 : first.reach], [row.cells[0] for row in below])
+        if first.cells[0] or not all(
             side and (all(map(is_word, side)) or _ascends(side)) for side in sides
-        )
+        ):
+            return False
+        if any(
+            is_word(side[0]) or (side[1:] and _count_from_zero(side)) for side in sides
+        ):
+            return True
+        # Two numbers ascend by chance, and so does a first row if all rows do.
+        longest = max(map(len, sides))
+        all_ascend = all(_ascends(row.cells[: row.reach]) for row in below)
+        if longest < 3 or (sides[0] != sides[1] and all_ascend):
+            return False
+        if longest < _SURE_LABELS and not all(map(_is_evenly_spaced, sides)):
+            warn(
+                f"Line {first.line} of {self.records.source}, with {first.shown}, and the "
+                "first column are taken for labels, but may be numbers with one absent. "
+                "Pass header=True if they are labels, and header=False if not."
+            )
+        return True
 
     def _may_be_labels(self, first: Row, start: int) -> bool:
         """Whether a row of numbers looks like the header that pandas writes."""
@@ -361,12 +385,21 @@ def _count_from_zero(cells: Sequence[str]) -> bool:
     return bool(cells) and all(cell == str(i) for i, cell in enumerate(cells))
 
 
-def _ascends(cells: Sequence[str]) -> bool:
+def _numbers(cells: Sequence[str]) -> Floats:
+    """With either decimal mark. They are NaN unless all the cells are numbers."""
     for decimal in ".,":
-        values = [
-            value for cell in cells if (value := parse(cell, decimal)) is not None
-        ]
-        is_ordered = all(before < after for before, after in pairwise(values))
-        if len(values) == len(cells) and all(cells) and is_ordered:
-            return True
-    return False
+        values = np.array([parse(cell, decimal) for cell in cells], dtype=np.float64)
+        if not np.isnan(values).any():
+            return values
+    return np.full(len(cells), np.nan)
+
+
+def _ascends(cells: Sequence[str]) -> bool:
+    values = _numbers(cells)
+    return not np.isnan(values).any() and bool((values[:-1] < values[1:]).all())
+
+
+def _is_evenly_spaced(cells: Sequence[str]) -> bool:
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(_numbers(cells))
+    return bool(np.allclose(steps, steps[:1], rtol=0.01, atol=0))

@@ -9,17 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from cnptools.disk.paths import PathLike, as_path
-from cnptools.errors import InvalidTypeError, InvalidValueError, warn
+from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.io.arguments import axis_names, wants_mask
 from cnptools.io.assembly import Piece, Stack, assemble
 from cnptools.io.characters import folded
 from cnptools.io.patterns import find_files
 from cnptools.io.text.bodies import triangular
 from cnptools.io.text.labels import parse_labels
+from cnptools.io.text.margins import Totals, with_totals_settled, without_spare_column
 from cnptools.io.text.numbers import is_number
 from cnptools.io.text.options import Options
 from cnptools.io.text.sheets import Sheet, read_sheet
-from cnptools.io.text.words import is_text, is_total, is_word
+from cnptools.io.text.words import is_text, is_word
 from cnptools.spectra.axes import Floats, paired_name
 from cnptools.spectra.grids import Axis, Grid
 
@@ -41,6 +42,7 @@ def read_matrix(
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    totals: Totals = None,
 ) -> xr.DataArray:
     """Read a matrix or a vector from one text file or several.
 
@@ -58,6 +60,8 @@ def read_matrix(
         delimiter: The character between cells. ``" "`` stands for any white space.
         decimal: The decimal mark. The other mark may then separate thousands.
         encoding: That of a file that is neither UTF-8 nor UTF-16, such as "cp1252".
+        totals: What becomes of a last row or column that is the sum of the others:
+            ``"keep"`` or ``"drop"``.
 
     Returns:
         The numbers in float64, with the labels that the file has.
@@ -66,6 +70,10 @@ def read_matrix(
     if isinstance(header, str) and header not in ("columns", "both"):
         raise InvalidValueError(
             f'header must be True, False, "columns", "both" or None, not {header!r}.'
+        )
+    if totals not in ("keep", "drop", None):
+        raise InvalidValueError(
+            f'totals must be "keep", "drop" or None, not {totals!r}.'
         )
     has_header = True if isinstance(header, str) else header
     options = Options(has_header, skip, delimiter, decimal, encoding)
@@ -79,8 +87,10 @@ def read_matrix(
     files = find_files(pattern)
     stack = Stack(str(pattern), tuple(files[0][1]))
     for file, known in files:
-        sheet = read_sheet(file, options, is_matrix=True)
-        grid, dims = _named(_grid(sheet, header), names, sheet.source)
+        sheet = read_sheet(file, options)
+        grid = without_spare_column(_grid(sheet, header), sheet.source)
+        grid = with_totals_settled(grid, totals, sheet.source)
+        grid, dims = _named(grid, names, sheet.source)
         stack.add(tuple(known.values()), Piece(grid, sheet.source), dims)
     matrix = assemble({_VARIABLE: stack}, mask=mask)[_VARIABLE]
     matrix.name = None
@@ -103,11 +113,6 @@ def _grid(sheet: Sheet, header: Header) -> Grid:
         columns = _labelled(
             sheet.names[first:], sheet, lambda i: f"{line}, in column {first + i},"
         )
-        if columns.size > 2 and is_total(sheet.names[-1]):
-            warn(
-                f"{line} ends with {sheet.names[-1]!r}, which looks like a total, but "
-                "is read like the other columns. Delete it if it is not wanted."
-            )
     return Grid((rows, columns), values)
 
 

@@ -127,6 +127,8 @@ class Notation(NamedTuple):
         remedy = (
             f"Its decimal mark is not {self.decimal!r}: correct it, or change `decimal`."
             if is_value(cell)
+            else "Pass delimiter=' ' if spaces separate cells, or else remove the space."
+            if all(map(is_value, cell.split()))
             else "Correct it, write NaN if there is no such bin, or begin the line "
             "with # if it is not data."
         )

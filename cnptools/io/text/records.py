@@ -1,6 +1,5 @@
 """Split a file into comments and rows of cells."""
 
-import csv
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -135,8 +134,7 @@ def split_records(
 def split(text: str, delimiter: str) -> list[str]:
     """The cells of a single line."""
     if '"' in text:
-        cells = _next_cells(iter([text[: csv.field_size_limit() - 1]]), delimiter)
-        return [cell.strip() for cell in cells]
+        return [cell.strip() for cell in _quoted_cells(text, delimiter)[0]]
     if delimiter == WHITESPACE:
         return text.split()
     cells = text.split(delimiter)
@@ -146,11 +144,22 @@ def split(text: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells] if is_padded else cells
 
 
-def _next_cells(texts: Iterator[str], delimiter: str) -> list[str]:
+def _quoted_cells(text: str, delimiter: str) -> tuple[list[str], bool]:
+    """The cells of a line with quotes, and whether the last quote is still open.
+
+    The csv module has a limit on a cell's length, which only a global setting raises.
+    """
     if delimiter == WHITESPACE:
-        texts = (" ".join(text.split()) for text in texts)
-    ended = (text + "\n" for text in texts)
-    return next(csv.reader(ended, delimiter=delimiter, skipinitialspace=True))
+        text = " ".join(text.split())
+    mark = re.escape(delimiter)
+    pattern = re.compile(rf' *(?:"((?:[^"]++|"")*+)("?))?([^{mark}]*)({mark}?)')
+    cells = []
+    for match in pattern.finditer(text):
+        quoted, closing, plain, end = match.groups()
+        cells.append((quoted or "").replace('""', '"') + plain)
+        if not end:
+            break
+    return cells, closing == ""
 
 
 def _rows(lines: Sequence[Line], delimiter: str, source: str) -> Iterator[Row]:
@@ -166,26 +175,25 @@ def _rows(lines: Sequence[Line], delimiter: str, source: str) -> Iterator[Row]:
 
 def _quoted_row(first: Line, rest: Iterator[Line], delimiter: str, source: str) -> Row:
     """A row that may go on over more lines, inside its quotes."""
-
-    def texts() -> Iterator[str]:
-        yield first.text
-        yield from (line.text for line in rest)
-
-    problem = InvalidValueError(
-        f"Line {first.number} of {source} opens a quote that takes in the rows below "
-        "it. Close the quote, or remove it."
-    )
-    try:
-        cells = _next_cells(texts(), delimiter)
-    except csv.Error:
-        raise problem from None
-    if any(
-        cell.partition("\n")[2].count(delimiter) >= len(cells) - 1
-        for cell in cells
-        if "\n" in cell
-    ):
-        raise problem
-    return Row(first.number, [cell.strip().replace("\n", " ") for cell in cells])
+    cells, is_open = _quoted_cells(first.text, delimiter)
+    below: list[list[str]] = []  # For each cell that goes on, its further lines.
+    while is_open:
+        lines, more = list[str](), list[str]()
+        for line in rest:
+            (part, *more), is_open = _quoted_cells('"' + line.text, delimiter)
+            lines.append(part)
+            if more or not is_open:
+                break
+        else:
+            is_open = False
+        cells[-1:] = [" ".join([cells[-1], *lines]), *more]
+        below.append(lines)
+    if any(" ".join(lines).count(delimiter) >= len(cells) - 1 for lines in below):
+        raise InvalidValueError(
+            f"Line {first.number} of {source} opens a quote that takes in the rows below "
+            "it. Close the quote, or remove it."
+        )
+    return Row(first.number, [cell.strip() for cell in cells])
 
 
 def _check_spaces(line: Line, source: str) -> None:

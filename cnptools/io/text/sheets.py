@@ -1,17 +1,19 @@
 """A file as a rectangle of cells, without what is written above and below it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from cnptools.errors import InvalidValueError, warn
-from cnptools.io.characters import check_decoded
-from cnptools.io.text import bodies
+from cnptools.io.characters import check_decoded, folded
+from cnptools.io.text import bodies, tabs
 from cnptools.io.text.blocks import Block
 from cnptools.io.text.headers import HeaderSearch, Layout
+from cnptools.io.text.margins import without_remarks
 from cnptools.io.text.numbers import Notation
 from cnptools.io.text.options import Options
 from cnptools.io.text.records import (
@@ -44,6 +46,19 @@ class Sheet:
     @property
     def size(self) -> int:
         return len(self.rows) + (len(self.block.texts) if self.block else 0)
+
+    @cached_property
+    def column_names(self) -> list[str]:
+        return [name or f"column_{place}" for place, name in enumerate(self.names)]
+
+    @cached_property
+    def positions(self) -> dict[str, list[int]]:
+        """The columns that have each name."""
+        return _grouped(self.column_names)
+
+    @cached_property
+    def folded_positions(self) -> dict[str, list[int]]:
+        return _grouped(map(folded, self.column_names))
 
     def line(self, row: int) -> int:
         if self.block and row >= len(self.rows):
@@ -89,29 +104,42 @@ class Sheet:
             )
 
 
-def read_sheet(
-    path: Path,
-    options: Options,
-    wanted: Collection[str] = (),
-    *,
-    is_matrix: bool = False,
-) -> Sheet:
-    """Read one table. A row with the `wanted` folded names is known to be the header."""
+def _grouped(names: Iterable[str]) -> dict[str, list[int]]:
+    positions: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        positions.setdefault(name, []).append(position)
+    return positions
+
+
+class Wanted(NamedTuple):
+    """The columns of a table that were asked for, by folded name and by position."""
+
+    names: Collection[str]
+    positions: Collection[int]
+
+
+def read_sheet(path: Path, options: Options, wanted: Wanted | None = None) -> Sheet:
+    """Read a table, whose header is a row with the `wanted` names, or else a matrix."""
     texts = read_lines(path, options)
     if records := records_with_block(texts, str(path), options):
-        sheet = _sheet(records, options, wanted, is_matrix)
+        sheet = _sheet(records, options, wanted)
         if sheet.notation.decimal == "." and "." not in sheet.notation.doubtful:
             return sheet
-    return _sheet(split_records(texts, str(path), options), options, wanted, is_matrix)
+    return _sheet(split_records(texts, str(path), options), options, wanted)
 
 
-def _sheet(
-    records: Records, options: Options, wanted: Collection[str], is_matrix: bool
-) -> Sheet:
+def _sheet(records: Records, options: Options, wanted: Wanted | None) -> Sheet:
+    is_matrix = wanted is None
+    if records.delimiter == "\t" and not options.delimiter:
+        records = tabs.with_alignment_removed(records, wanted and wanted.positions)
+    if is_matrix:
+        records = without_remarks(records)
     source = records.source
     bodies.check_one_table(records)
     layout = Layout.of(records)
-    search = HeaderSearch(records, layout, options.header, wanted, is_matrix)
+    search = HeaderSearch(
+        records, layout, options.header, wanted.names if wanted else (), is_matrix
+    )
     header, units, start = search.top()
     bodies.check_commas_are_not_in_numbers(records, header)
     rows = bodies.without_footers(records.rows[start:], layout, records)
@@ -128,10 +156,11 @@ def _sheet(
     ):
         bodies.check_commas_delimit(rows, source)
     if records.delimiter == "\t" and not options.delimiter:
-        bodies.check_tabs_delimit(rows, names, source)
+        tabs.check_tabs_delimit(rows, names, source)
     numbered = [header, *rows] if header and is_matrix else rows
     notation = _notation(numbered, records, options)
-    bodies.warn_of_totals(rows, layout, notation, source)
+    if not is_matrix:
+        bodies.warn_of_totals(rows, layout, notation, source)
     # In a single column, an empty cell is a blank line.
     top = (
         records.rows[start - 1]

@@ -18,7 +18,6 @@ from cnptools.io.patterns import Labels, find_files
 from cnptools.io.pivot import Pivot, RowIndex, by_edges, by_labels
 from cnptools.io.text.columns import (
     Column,
-    column_names,
     find_column,
     match_columns,
     no_column,
@@ -26,11 +25,11 @@ from cnptools.io.text.columns import (
 from cnptools.io.text.labels import parse_labels
 from cnptools.io.text.numbers import is_absent, is_number
 from cnptools.io.text.options import Options, is_position
-from cnptools.io.text.sheets import Sheet, read_sheet
+from cnptools.io.text.sheets import Sheet, Wanted, read_sheet
 from cnptools.io.text.words import is_text, is_word
 from cnptools.io.units import Units
 from cnptools.spectra.axes import Floats, bound_names, tile, variance_name
-from cnptools.spectra.grids import Axis, Grid
+from cnptools.spectra.grids import Axis, Grid, label_array
 
 Index = Column | Mapping[str, Column | Sequence[Column]] | None
 # The columns of each dimension. One with no name takes that of its column.
@@ -83,7 +82,10 @@ def read_table(
         *(variables or {}).values(),
         *(c for d in reader.index.values() for c in d),
     ]
-    wanted = {folded(column) for column in asked if isinstance(column, str)}
+    wanted = Wanted(
+        {folded(column) for column in asked if isinstance(column, str)},
+        {column for column in asked if not isinstance(column, str)},
+    )
     files = find_files(reader.path)
     for file, known in files:
         sheet = read_sheet(file, options, wanted)
@@ -111,10 +113,14 @@ class _Reader:
     def add(self, sheet: Sheet, known: Labels) -> None:
         pivot, taken = self._pivot(sheet)
         dims = tuple(axis.name for axis in pivot.axes)
+        variances = set(map(variance_name, self.variables or sheet.names))
         for name, column in self._columns(sheet, taken).items():
             for position, labels in match_columns(sheet, column, known, taken):
                 _check_names(name, labels, pivot, sheet.source)
-                values = pivot.spread(self._values(name, sheet, position))
+                values = self._values(name, sheet, position)
+                if name in variances and not self.is_text.get(name):
+                    _check_variances(values, sheet, position)
+                values = pivot.spread(values)
                 unit = self._unit(name, sheet, position)
                 grid = Grid(pivot.axes, values, attrs={"units": unit} if unit else {})
                 key = f"column {column!r}"
@@ -132,18 +138,23 @@ class _Reader:
         for stack in self.stacks.values():
             stack.file_labels = file_labels
         dataset = assemble(self.stacks, mask=self.mask)
+        words, texts = np.array(list(self.words), dtype=object), {}
         for name in (name for name in self.is_text if self.is_text[name]):
-            codes = dataset[name].fillna(0).values.astype(np.intp)
-            dataset[name] = dataset[name].dims, np.array(list(self.words))[codes]
-            dataset = dataset.set_coords(name)
-        return dataset
+            codes = dataset.variables[name]
+            own = words[np.nan_to_num(codes.values).astype(np.intp)]
+            texts[name] = codes.dims, label_array(own.ravel()).reshape(own.shape)
+        if not texts:
+            return dataset
+        return xr.Dataset({**dataset.variables, **texts}).set_coords(
+            [*dataset.coords, *texts]
+        )
 
     def _pivot(self, sheet: Sheet) -> tuple[Pivot, set[int]]:
         """How the rows are laid out, and the columns that say so."""
         indexes, taken = [], set()
         for dim, columns in self.index.items():
             positions = [find_column(sheet, column) for column in columns]
-            name = dim or column_names(sheet)[positions[0]]
+            name = dim or sheet.column_names[positions[0]]
             _check_edge_units(sheet, name, positions)
             for position in positions:
                 self._unit(name, sheet, position)
@@ -160,7 +171,7 @@ class _Reader:
             return self.variables
         return {
             name: name
-            for position, name in enumerate(column_names(sheet))
+            for position, name in enumerate(sheet.column_names)
             if position not in taken
             and (sheet.names[position] or any(sheet.upper_cells(position)))
         }
@@ -171,14 +182,7 @@ class _Reader:
             return np.array(
                 [words.setdefault(c, len(words)) for c in cells], np.float64
             )
-        values = sheet.floats(position)
-        if name in map(variance_name, self.variables or sheet.names):
-            for row in np.flatnonzero(values < 0)[:1]:
-                raise InvalidValueError(
-                    f"{sheet.where(row, position)} has the negative variance "
-                    f"{values[row]}. Correct it, or write NaN if it is not known."
-                )
-        return values
+        return sheet.floats(position)
 
     def _holds_text(self, name: str, sheet: Sheet, position: int) -> bool:
         cells = sheet.upper_cells(position)
@@ -198,6 +202,14 @@ class _Reader:
         if unit:
             self.units.check(name, unit, sheet.source)
         return unit
+
+
+def _check_variances(values: Floats, sheet: Sheet, position: int) -> None:
+    for row in np.flatnonzero(values < 0)[:1]:
+        raise InvalidValueError(
+            f"{sheet.where(row, position)} has the negative variance {values[row]}. "
+            "Correct it, or write NaN if it is not known."
+        )
 
 
 def _check_names(

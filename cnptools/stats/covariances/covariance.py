@@ -11,7 +11,7 @@ from cnptools.engine.arrays import Floats
 from cnptools.engine.tracer import Traced
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
 from cnptools.options import checked_flag
-from cnptools.phrases import listing
+from cnptools.phrases import listing, printable
 from cnptools.spectra.labels import blank
 from cnptools.stats.channels import Dims, dimension_names
 from cnptools.stats.covariances import makers
@@ -340,7 +340,8 @@ class Covariance:
         return self
 
     def __repr__(self) -> str:
-        return f"<Covariance {' + '.join(each.summary for each in self._sources)}>"
+        summaries = " + ".join(each.summary for each in self._sources)
+        return printable(f"<Covariance {summaries}>")
 
 
 def _unwrapped(value: Any) -> Any:

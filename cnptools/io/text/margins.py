@@ -1,0 +1,105 @@
+"""What people write beside and below a matrix: remarks and totals."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from cnptools.errors import InvalidValueError, warn
+from cnptools.io.text.headers import Layout
+from cnptools.io.text.numbers import is_value
+from cnptools.io.text.records import Records, Row
+from cnptools.io.text.words import is_stand_in, is_total, is_word
+from cnptools.spectra.axes import Floats
+from cnptools.spectra.grids import Axis, Grid
+
+Totals = Literal["keep", "drop"] | None
+
+# A spreadsheet adds up the numbers that it holds, but saves them rounded.
+_ROUNDING = 1e-3
+
+
+def without_remarks(records: Records) -> Records:
+    """Leave out the words to the right of the numbers, and say so."""
+    layout = Layout.of(records)
+    end = max(layout.numeric, default=layout.length) + 1
+    longer = [row for row in records.rows if row.reach > end]
+    data = [row for row in longer if any(map(is_value, layout.over_numbers(row)))]
+    firsts = [next((i, c) for i, c in enumerate(r.cells[end:], end) if c) for r in data]
+    if len(records.rows) < 2 or not all(is_word(cell) for _, cell in firsts):
+        return records
+    # A slip in a number, or a dash in the place of one, is no remark.
+    if not any(cell[0].isalpha() and not is_stand_in(cell) for _, cell in firsts):
+        return records
+    end = min(firsts)[0]
+    warn(
+        f"In {records.source}, the words from column {end} on, such as "
+        f"{firsts[-1][1][:60]!r} in line {data[-1].line}, are taken for remarks and left "
+        "out. If they are mistyped numbers, correct them."
+    )
+    return records._replace(rows=[Row(r.line, r.cells[:end]) for r in records.rows])
+
+
+def without_spare_column(grid: Grid, source: str) -> Grid:
+    """A column for remarks may be empty. It then stands beside a square."""
+    rows, columns = (axis.labels or () for axis in grid.axes)
+    is_spare = len(rows) > 1 and len(columns) == len(rows) + 1
+    if (
+        is_spare
+        and set(rows) == set(columns[:-1])
+        and np.isnan(grid.values[:, -1]).all()
+    ):
+        warn(f"In {source}, the column {columns[-1]!r} is empty, and is left out.")
+        return _without_last(grid, 1)
+    return grid
+
+
+def with_totals_settled(grid: Grid, totals: Totals, source: str) -> Grid:
+    """Totals would pass for a bin, so the user must say what becomes of them."""
+    if totals == "keep":
+        return grid
+    found = [number for number in (0, 1) if _ends_in_totals(grid, number)]
+    if totals is None and found:
+        side = " and the last ".join(("row", "column")[number] for number in found)
+        raise InvalidValueError(
+            f"In {source}, the last {side} may be a total: it is the sum of the others. "
+            'Pass totals="drop" to leave it out, or totals="keep" if it is a bin.'
+        )
+    for number in found:
+        grid = _without_last(grid, number)
+    for side, axis in zip(("row", "column"), grid.axes, strict=True):
+        for label in (axis.labels or ()) if axis.size > 2 else ():
+            is_last = label == (axis.labels or ())[-1]
+            if is_total(str(label)) and (is_last or str(label).lower() != "all"):
+                warn(
+                    f"{source} has the {side} {label!r}, which looks like a total, but is "
+                    f'read like the other {side}s. Delete it, or pass totals="keep".'
+                )
+    return grid
+
+
+def _ends_in_totals(grid: Grid, number: int) -> bool:
+    values, labels = np.moveaxis(grid.values, number, 0), grid.axes[number].labels
+    size, other = values.shape
+    if labels and is_total(str(labels[-1])):
+        is_likely = other > 1 or number == 0
+    else:
+        is_likely = size == other + 1
+    return size > 2 and is_likely and _adds_up(values)
+
+
+def _adds_up(values: Floats) -> bool:
+    parts, total = values[:-1], values[-1]
+    # The first cell of a row of totals is often left empty.
+    given = np.isfinite(total)
+    with np.errstate(invalid="ignore"):
+        misses = np.abs(np.nansum(parts, axis=0) - total)
+    agrees = misses <= _ROUNDING * np.nansum(np.abs(parts), axis=0)
+    return bool(total[given].any() and agrees[given].all())
+
+
+def _without_last(grid: Grid, number: int) -> Grid:
+    axes = list(grid.axes)
+    labels = axes[number].labels
+    axes[number] = Axis(axes[number].size - 1, labels=labels and labels[:-1])
+    return replace(grid, axes=tuple(axes), values=np.delete(grid.values, -1, number))

@@ -1,0 +1,101 @@
+"""Whether tabs end cells, as a spreadsheet writes them, or align them, as people do."""
+
+from collections.abc import Collection, Sequence
+from itertools import pairwise
+
+from cnptools.errors import InvalidValueError, warn
+from cnptools.io.text.numbers import is_value
+from cnptools.io.text.options import WHITESPACE
+from cnptools.io.text.records import Records, Row
+
+
+def with_alignment_removed(
+    records: Records, positions: Collection[int] | None
+) -> Records:
+    """Take tabs for white space if no empty cell can be meant, and the rows then agree.
+
+    Args:
+        positions: The columns that were asked for by number. None for a matrix.
+    """
+    data = [row for row in records.rows if any(map(is_value, row.cells))]
+    # Titles may have numbers too, so it is the lower rows that must agree.
+    lower = data[len(data) // 2 :]
+    if not data or all(
+        all(row.cells) and len(row.cells) == len(data[-1].cells) for row in data
+    ):
+        return records
+    width = len(_filled(lower[0]))
+    body = [row for row in data if len(_filled(row)) == width]
+    if any(len(_filled(row)) != width for row in data if row.line > body[0].line):
+        return records
+    if not (_is_ragged(body) or _has_spacers(body, records, positions)):
+        return records
+    rows = [_aligned(row, width) for row in records.rows]
+    return records._replace(delimiter=WHITESPACE, rows=rows)
+
+
+def _filled(row: Row) -> list[str]:
+    """The cells that hold something. Spaces between numbers separate them too."""
+    return [
+        part
+        for cell in row.cells
+        for part in (cell.split() if _is_numbers(cell) else [cell])
+    ]
+
+
+def _is_numbers(cell: str) -> bool:
+    return not cell or (" " in cell and all(map(is_value, cell.split())))
+
+
+def _is_ragged(rows: Sequence[Row]) -> bool:
+    return min(len(row.cells) for row in rows) < max(row.reach for row in rows)
+
+
+def _has_spacers(
+    body: Sequence[Row], records: Records, positions: Collection[int] | None
+) -> bool:
+    """Whether columns are empty from top to bottom, and are not meant as columns."""
+    rows = [row for row in records.rows if row.line >= body[0].line or row.reach > 1]
+    filled = sorted({i for row in rows for i, cell in enumerate(row.cells) if cell})
+    if len(filled) != len(_filled(body[0])) or filled[-1] < len(filled):
+        return False
+    if positions is not None:
+        return any(each < filled[-1] and each not in filled for each in positions)
+    # A matrix may have a column of absent bins, but hardly one after every other column.
+    steps = {after - before for before, after in pairwise(filled)}
+    has_empty_row = any(gap.text for gap in records.gaps)
+    return steps == {1} or not (has_empty_row or 1 in steps)
+
+
+def _aligned(row: Row, width: int) -> Row:
+    cells = _filled(row)
+    if not row.cells[0] and len(cells) == width - 1:
+        return Row(row.line, ["", *cells])  # The corner above the labels of the rows
+    words = " ".join(cells).split()
+    return Row(row.line, words if len(cells) < width == len(words) else cells)
+
+
+def check_tabs_delimit(rows: Sequence[Row], names: Sequence[str], source: str) -> None:
+    """Tabs that only align the columns move numbers out from under their names."""
+    remedy = (
+        "Pass delimiter=' ' if several tabs align the columns, or delimiter='\\t' if each "
+        "ends a cell."
+    )
+    if not any(names):
+        counts = {sum(map(bool, row.cells)) for row in rows}
+        if len(counts) == 1 and min(counts) < len(names):
+            warn(
+                f"Each row of {source} has {min(counts)} of its {len(names)} cells "
+                f"filled, and the others are read as NaN. {remedy}"
+            )
+        return
+    # The labels of the rows often have no name above them.
+    unnamed = [i for i, name in enumerate(names) if i and not name]
+    for row in rows if unnamed else ():
+        if any(is_value(row.cells[i]) for i in unnamed):
+            for name, cell in zip(names, row.cells, strict=True):
+                if name and not cell:
+                    raise InvalidValueError(
+                        f"Line {row.line} of {source} has nothing under {name!r}, but a "
+                        f"number in a column with no name. {remedy}"
+                    )
