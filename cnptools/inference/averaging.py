@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cnptools.errors import InvalidValueError, warn
-from cnptools.inference.bias.coverage import LARGE_BIAS
+from cnptools.inference.bias.few_counts import LARGE_BIAS
 from cnptools.inference.covariance import AveragedCovariance
 from cnptools.inference.diagnosing import Deferred
 from cnptools.inference.fitting import fitted_parts, require_analysis

@@ -12,12 +12,16 @@ _FEW = 4
 
 def free_by_bin(problem: Problem) -> Mask:
     """The variables without a pull that are one of many in every bin."""
-    layout, found = problem.layout, np.zeros_like(problem.layout.pulled)
+    return by_bin(problem, ~problem.layout.pulled)
+
+
+def by_bin(problem: Problem, elements: Mask) -> Mask:
+    """Those variables of some `elements` that are one of many in every bin."""
+    layout, found = problem.layout, np.zeros_like(elements)
     for name, place in layout.places.items():
-        is_many = problem.placements[name].own.shape[1] > _FEW
-        if is_many and not layout.pulled[place].all():
+        if problem.placements[name].own.shape[1] > _FEW and elements[place].any():
             found[place] = _is_by_bin(layout.parameters[name].value, problem)
-    return (found & ~layout.pulled)[problem.trace.free]
+    return (found & elements)[problem.trace.free]
 
 
 def of_interest(problem: Problem) -> Mask:
@@ -26,11 +30,12 @@ def of_interest(problem: Problem) -> Mask:
 
 
 def _is_by_bin(value: xr.DataArray, problem: Problem) -> bool:
-    """Whether an array runs along all of some data's dimensions, or a continuous one."""
+    """Whether an array runs along all dimensions of some data, or finely along an axis."""
     binnings = [each.bins for each in problem.comparisons if each.bins.size > _FEW]
-    labels = value.coords.variables
+    labels, bins = value.coords.variables, sum(c.bins.size for c in problem.comparisons)
+    is_continuous = any(d in labels and labels[d].dtype.kind == "f" for d in value.dims)
     return (
-        any(set(bins.dims) <= set(value.dims) for bins in binnings)
-        or any(dim in labels and labels[dim].dtype.kind == "f" for dim in value.dims)
-        or 2 * value.size >= sum(each.bins.size for each in problem.comparisons)
+        any(set(each.dims) <= set(value.dims) for each in binnings)
+        or (is_continuous and value.size**2 >= bins)
+        or 2 * value.size >= bins
     )

@@ -63,15 +63,13 @@ def _negative_backgrounds(
             )
         ).any():
             continue
-        may_vanish = (
-            of_interest(problem) & (variables.lower <= 0) & (variables.upper > 0)
-        )
-        for variable in np.flatnonzero(may_vanish)[:_MOST_SIGNALS].tolist():
+        is_signal = of_interest(problem) & (variables.upper > 0)
+        for variable in np.flatnonzero(is_signal)[:_MOST_SIGNALS].tolist():
             x = problem.layout.centre[problem.trace.free, None].copy()
-            x[variable] = 0.0
+            x[variable] = least = max(variables.lower[variable], 0.0)
             without = values.replace(variables.node, x)[record.expected]
             is_forced = is_empty & (abs(expected) < -_HELD * without)
-            is_forced &= values[variables.node][variable] > 0
+            is_forced &= values[variables.node][variable] > least
             # What is negative as a whole is a poor start, and no background.
             is_forced &= np.where(used != 0, without, 0).sum(axis=0) > 0
             name = problem.names_of(np.array([variable]))

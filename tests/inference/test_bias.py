@@ -258,6 +258,53 @@ def test_the_choice_of_parameter_does_not_cry_wolf():
     assert result.bias.x.item() == pytest.approx(-0.5, rel=1e-3)
 
 
+def test_rates_over_a_few_times_are_of_interest():
+    times = along("time", np.ones(6), np.arange(6) + 0.5)
+    model = cnp.Model(
+        lambda mu: mu * along("bin", [5.0] * 400), mu=cnp.Parameter(times)
+    )
+    with pytest.warns(cnp.CnpWarning, match=r"mu\[time=.* is biased"):
+        cnp.fit(cnp.Analysis(model, model.predict()))
+
+
+def test_variances_that_are_the_datas_own_sumw2():
+    random = np.random.default_rng(1)
+    weights = [random.uniform(0.4, 0.6, count) for count in random.poisson(20, 200)]
+    data, sumw2 = (along("bin", [(w**n).sum() for w in weights]) for n in (1, 2))
+    model = cnp.Model(lambda mu: 10 * mu, mu=cnp.Parameter(1.0))
+    # Neyman's bias is one event in each bin, which is √(200 / 20) errors.
+    with pytest.warns(cnp.CnpWarning, match=r"by about -3\.\d times.*Sumw2"):
+        cnp.fit(cnp.Analysis(model, data, "given_variance", variance=sumw2))
+    for variance in (sumw2 * 10 / data, sumw2.roll(bin=50), 5 + 0 * data):
+        result = cnp.fit(cnp.Analysis(model, data, "given_variance", variance=variance))
+        assert abs(result.values.mu - 1) < 2 * result.errors.mu
+
+
+def test_poisson_pulls_of_few_counts_in_every_bin():
+    random = np.random.default_rng(1)
+    off, on = (along("bin", random.poisson(mean, 1000)) for mean in (2, 5))
+    model = cnp.Model(
+        lambda mu, b: 3 * mu + b,
+        mu=cnp.Parameter(1.0),
+        b=cnp.Parameter.from_counts(off),
+    )
+    with pytest.warns(cnp.CnpWarning, match="expect less than one count"):
+        cnp.fit(cnp.Analysis(model, on, "poisson"))
+
+
+def test_a_sparse_tail_without_signal_does_not_cry_wolf():
+    x = along("energy", np.linspace(0, 10, 40))
+    background, signal = 300 * np.exp(-x), 60 * np.exp(-((x - 1.5) ** 2))
+    model = cnp.Model(
+        lambda mu, b: {"on": mu * signal + b, "off": b},
+        mu=cnp.Parameter(1.0),
+        b=cnp.Parameter(background, bounds=(0, None)),
+    )
+    data = model.predict().round()
+    assert (data.off == 0).sum() > 10
+    assert "unreliable" not in cnp.fit(cnp.Analysis(model, data, "poisson")).message
+
+
 def test_the_report_shows_it(tmp_path):
     with pytest.warns(cnp.CnpWarning, match="is biased"):
         result = cnp.fit(flat(20, 100, "neyman", seed=1))

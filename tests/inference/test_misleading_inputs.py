@@ -133,3 +133,12 @@ def test_strong_correlations_are_no_such_direction(correlation):
     covariance = cnp.Covariance(paired(matrix))
     analysis = cnp.Analysis(model, along("energy", data), "none", covariance=covariance)
     assert "singular" not in cnp.fit(analysis).message
+
+
+def test_a_negative_background_with_a_signal_that_is_bounded_above_zero():
+    signal, background = along("bin", [1, 3, 0.2]), along("bin", [20, 8, -0.3])
+    model = cnp.Model(
+        lambda mu: mu * signal + background, mu=cnp.Parameter(2.0, bounds=(0.01, 10))
+    )
+    with pytest.warns(cnp.CnpWarning, match="forces mu up"):
+        cnp.fit(cnp.Analysis(model, along("bin", [20, 8, 0]), "poisson"))

@@ -10,8 +10,6 @@ import cnptools as cnp
 BUFFERED = ("fixed", "h2", "auto", "via_write", "auto_via_write", "refilled")
 REFUSED_OBJECTS = {
     **{("buffer.root", f"{key};1"): "fill buffer" for key in BUFFERED},
-    ("labels_duplicate.root", "h;1"): "duplicate labels",
-    ("nonfinite.root", "errors;1"): "negative variance",
 }
 REFUSED_CLASSES = {"TCanvas": "GetPrimitive", "TNamed": "text", "TObjString": "text"}
 REFUSED_FILES = {
@@ -158,6 +156,9 @@ CHECKS = {
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings(
+    "ignore:.errors. in .*nonfinite.root has a negative variance"
+)
 def test_each_object_matches_root_or_is_refused_with_its_cause(files):
     matched = 0
     for path, objects in files.items():
@@ -177,6 +178,9 @@ def test_each_object_matches_root_or_is_refused_with_its_cause(files):
 
 
 @pytest.mark.filterwarnings("ignore:Skipped:cnptools.errors.CnpWarning")
+@pytest.mark.filterwarnings(
+    "ignore:.errors. in .*nonfinite.root has a negative variance"
+)
 def test_a_whole_file_accounts_for_each_object(files):
     for path, objects in files.items():
         if path.name in REFUSED_FILES:

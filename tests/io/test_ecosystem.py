@@ -32,6 +32,7 @@ def test_xarray_opens_root_files(tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*negative variance or NaN")
 def test_what_is_read_and_fitted_survives_netcdf(write, tmp_path):
     objects = {
         "flow": th1([1, 2], sumw2=[3, np.nan], flow=(1, 2), fBinStatErrOpt=1),

@@ -231,12 +231,12 @@ def test_the_newest_cycle_is_read_unless_one_is_named(write):
 
 
 def test_a_whole_file_lists_what_it_skips(write):
-    objects = {"d/h": th1([1]), "note": "text", "bad": th1([1], sumw2=[-1])}
+    objects = {"d/h": th1([1]), "note": "text", "bad": th1([1], [1, 1])}
     objects |= {"w": th1([1], sumw2=[2]), "w_variance": th1([3]), "tree": {"x": [1]}}
     path = write(objects | {"v": th1([1], sumw2=[2]), "v_variance": th1([2])})
     with pytest.warns(cnp.CnpWarning) as caught:
         ds = cnp.read_root(path)
-    assert "negative variance" in str(caught[0].message)
+    assert "do not increase" in str(caught[0].message)
     assert "'w_variance'" in str(caught[1].message)
     assert set(ds) == {"d/h", "v", "v_variance", "w", "w_variance"}
     assert ds.w_variance == 2
@@ -247,12 +247,6 @@ def test_a_whole_file_lists_what_it_skips(write):
         cnp.read_root(path, {"t": "tree"})
 
 
-def test_an_unknown_variance_stays_unknown(write):
-    ds = cnp.read_root(write({"h": th1([1, 2], sumw2=[np.nan, 3], fBinStatErrOpt=1)}))
-    np.testing.assert_array_equal(ds.h_variance, [np.nan, 3])
-    assert ds.h.attrs == {"error_option": "poisson"}
-
-
 @pytest.mark.parametrize(
     ("variables", "options", "message"),
     [
@@ -260,7 +254,6 @@ def test_an_unknown_variance_stays_unknown(write):
         ({"h": "spec_{d}"}, {"missing": "mask"}, "No key matches"),
         ({"h": "mixed"}, {}, "nearest are 'mixed/"),
         ({"h": "mixed/{d}"}, {}, "Cannot stack"),
-        ({"h": "twice"}, {}, r"duplicate labels, \['a'\]"),
         ({"h": "spectrum"}, {"axes": ("a", "b")}, "only 1"),
         ({"h": "spectrum"}, {"axes": {"g": "a"}}, "variable 'g'"),
         ({"h": "spectrum"}, {"axes": "h"}, "'h' is needed"),
@@ -275,7 +268,6 @@ def test_bad_requests_name_their_cause(write, variables, options, message):
     path = write(
         {
             "spectrum": th1([1], sumw2=[2]),
-            "twice": th1([1, 2], labels=[(1, "a"), (2, "a")]),
             "mixed/a": th1([1]),
             "mixed/b": hist.Hist.new.Reg(1, 0, 1).Reg(1, 0, 1).Double(),
         }

@@ -17,8 +17,9 @@ from cnptools.io.root.stored import list_keys, read_dataset, read_text
 from cnptools.io.root.writing import WithSlices, write_objects
 from cnptools.spectra.axes import binned_coords
 
-# sample() as version 1 of the format stored it. Never write this file again.
+# sample() as each version of the format stored it. Never write these files again.
 VERSION_1 = Path(__file__).parent / "samples" / "dataset_v1.root"
+VERSION_2 = VERSION_1.with_name("dataset_v2.root")
 
 
 def sample():
@@ -60,6 +61,7 @@ def path(tmp_path):
 
 def test_version_1_stays_readable():
     assert_same(cnp.read_root(VERSION_1), sample())
+    assert_same(cnp.read_root(VERSION_2), sample())
 
 
 def test_a_dataset_comes_back_from_any_directory(path):
@@ -150,7 +152,7 @@ def test_other_coordinates_and_attributes_come_back(path):
 def test_the_record_is_strict_json(path):
     write_objects(path, sample())
     record = json.loads(read_text(path, "cnptools.json"), parse_constant=pytest.fail)
-    assert (record["format"], record["version"]) == ("cnptools.dataset", 1)
+    assert (record["format"], record["version"]) == ("cnptools.dataset", 2)
 
 
 def test_an_attribute_that_json_cannot_hold_draws_a_warning(path):
@@ -220,9 +222,9 @@ def replace(path, key, content):
 
 def test_a_newer_format_is_refused(path):
     write_objects(path, sample())
-    record = json.loads(read_text(path, "cnptools.json")) | {"version": 2}
+    record = json.loads(read_text(path, "cnptools.json")) | {"version": 3}
     replace(path, "cnptools.json", json.dumps(record))
-    with pytest.raises(cnp.CnpError, match=r"version 2 .*Upgrade"):
+    with pytest.raises(cnp.CnpError, match=r"version 3 .*Upgrade"):
         cnp.read_root(path)
 
 

@@ -224,6 +224,8 @@ def test_one_sided_toys_give_the_poisson_tail():
         over_100(120), {"mu": 0}, one_sided=True, n=20_000, seed=1
     )
     assert abs(found.p_value - poisson.sf(119, 100)) < 3 * found.p_value_error
+    found = cnp.hypothesis_test(over_100(80), {"mu": 0}, one_sided=True, n=200, seed=1)
+    assert (found.p_value, found.significance) == (1, 0)
 
 
 @pytest.mark.parametrize(

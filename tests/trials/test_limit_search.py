@@ -251,3 +251,22 @@ def test_toys_by_name_are_extended_from_a_checkpoint(tmp_path):
     extended, fresh = run(40, checkpoint=tmp_path / "toys"), run(40)
     xr.testing.assert_identical(extended.cls, fresh.cls)
     xr.testing.assert_allclose(extended, fresh, atol=1e-6)
+
+
+@pytest.mark.parametrize("factor", [P(1.0), P(1.0, sigma=0.5)])
+def test_a_second_region_that_needs_another_parameter_to_move(factor):
+    """At c = 6 the spectrum has its old shape, and is three times as large."""
+    null, linear = bins(2000, 1500, 1000), bins(600, 200, 50)
+    square = (2 * null - 6 * linear) / 36
+    analysis = search(
+        lambda c, n: n * (null + c * linear + c**2 * square),
+        null,
+        c=P(0.1, bounds=(0, 20)),
+        n=factor,
+    )
+    by_name, by_hand = (
+        quietly(quietly(cnp.cls_limits, analysis, grid).upper).observed.item()
+        for grid in ("c", {"c": np.linspace(0, 20, 401)})
+    )
+    assert by_name == pytest.approx(by_hand, rel=1e-3)
+    assert by_name > 6

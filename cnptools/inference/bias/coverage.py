@@ -8,31 +8,22 @@ import numpy as np
 from scipy.special import ndtr
 
 from cnptools.engine.arrays import Floats, Mask
+from cnptools.inference.bias import few_counts
 from cnptools.inference.bias.estimate import Bias
+from cnptools.inference.bias.few_counts import LARGE_BIAS, TOYS
 from cnptools.inference.bias.scores import Scores
-from cnptools.inference.bias.spread import columns_of, spreads_of
+from cnptools.inference.bias.spread import spreads_of
 from cnptools.inference.interest import free_by_bin
-from cnptools.phrases import counted, listing
+from cnptools.phrases import listing
 from cnptools.stats.builtin import BUILTIN
 
-# In errors. Such a bias lowers the coverage of a 68% interval to 66%.
-LARGE_BIAS = 1 / 3
-# Such a bias moves a limit at 95% by a tenth.
+# In errors. Such a bias moves a limit at 95% by a tenth.
 _LARGE_FOR_LIMIT = 0.25
 # Without such a bias, a scatter of so many errors is told of if it leaves this coverage.
 _WIDE, _LEAST_COVERAGE = 1.08, 0.635
 # A statistic is a remedy if it leaves less than this.
 _SMALL_BIAS = 0.2
 _REMEDIES = ("poisson", "cnp", "gauss", "iterated")
-_TOYS = "feldman_cousins, or toys by giving `n`"
-
-# The leading order fails with fewer counts than the one if a statistic lets a prediction fall
-# to zero, and than the other if each bin has a free value.
-_FEW_TO_FALL, _FEW_FOR_VALUES = 2.5, 1.0
-# Such bins matter if they are this share of all, or this share of their square root.
-_SHARE_WITH_FEW, _SHARE_OF_ROOT = 0.1, 0.8
-# In counts: a prediction that is nearly nothing, and in errors: an excess over it.
-_NEARLY_NOTHING, _EXCESS_ERRORS = 0.1, 4
 
 
 def _coverage(sizes: Any, spreads: Any) -> Any:
@@ -51,9 +42,17 @@ def coverage_warnings(
     found: dict[int, str] = {}
     with np.errstate(all="ignore"):
         coverage = _Coverage(bias, interest & bias.is_known, errors)
-        checks = [coverage.collapses, coverage.of_leading_order, coverage.of_few_counts]
-        for check in checks + [coverage.of_limit] * for_limit:
-            found = dict(check()) | found
+        known = interest & bias.is_known
+        checks = [
+            few_counts.collapses(bias),
+            coverage.of_leading_order(),
+            few_counts.beside_free_values(bias, known),
+            few_counts.with_falling_predictions(bias, known),
+            few_counts.of_own_variances(bias, known),
+            coverage.of_limit() if for_limit else (),
+        ]
+        for check in checks:
+            found = dict(check) | found
     return dict(sorted(found.items()))
 
 
@@ -153,86 +152,15 @@ class _Coverage:
                 text = f"The statistic {name!r} would avoid that"
                 text += ", without log_determinant" * construction.log_determinant
                 if BUILTIN[name].iterated:
-                    text += f" in a fit. For intervals and tests, use {_TOYS}"
+                    text += f" in a fit. For intervals and tests, use {TOYS}"
                 return f"{text}."
         return (
             f"None of {listing(_REMEDIES, repr)} would avoid that. Merge bins, constrain the "
-            f"nuisance parameters, or use {_TOYS}."
+            f"nuisance parameters, or use {TOYS}."
         )
 
     def _remedy_for_scatter(self, lane: int) -> str:
         """Free values in every bin make estimates scatter whatever the statistic."""
         if not free_by_bin(self._at.problem).any() and self._avoids("poisson", lane):
             return "The statistic 'poisson' would avoid that."
-        return f"Merge bins, or use {_TOYS}."
-
-    def collapses(self) -> Iterator[tuple[int, str]]:
-        """A fit that predicts nothing has no bias were that true, but the data deny it."""
-        at = self._at
-        for record, _, place in at.channels:
-            statistic = record.channel.statistic
-            if not (statistic.counts and statistic._allows_no_prediction):
-                continue
-            low = at.used[place] & (at.expected[place] < _NEARLY_NOTHING)
-            observed = np.where(low, at.values[record.observed], 0).sum(axis=0)
-            expected = np.where(low, at.expected[place].clip(min=0), 0).sum(axis=0)
-            excess = (observed - expected) / np.sqrt(expected + _NEARLY_NOTHING**2)
-            for lane in np.flatnonzero(
-                (excess > _EXCESS_ERRORS) & (observed >= 1)
-            ).tolist():
-                yield (
-                    lane,
-                    f"The fit is biased low: it predicts {expected[lane]:.2g} counts in "
-                    f"{counted(low[:, lane].sum(), 'bin')} of {record.channel.name} that hold "
-                    f"{observed[lane]:.6g}. The statistic 'poisson' would avoid that.",
-                )
-
-    def of_few_counts(self) -> Iterator[tuple[int, str]]:
-        """Where the fitted values are too far from the truth to judge the bias by."""
-        at = self._at
-        has_few = at.is_count & (at.expected < _FEW_TO_FALL)
-        if not (has_few.any() and self._interest.any()):
-            return
-        yield from self._of_free_values(has_few & (at.expected < _FEW_FOR_VALUES))
-        may_fall = (
-            at.of_bins(lambda c: c.record.channel.statistic._allows_no_prediction) != 0
-        )
-        if not (has_few & may_fall).any():
-            return
-        for own, column in columns_of(self._bias, self._interest):
-            information = np.nan_to_num(np.square(at.influence(column)) / at.precision)
-            share = (information * (has_few & may_fall)).sum(axis=0) / information.sum(
-                axis=0
-            )
-            for lane in np.flatnonzero((share > 1 / 3) & self._interest[own]).tolist():
-                yield (
-                    lane,
-                    f"The estimate of {self._names(own[0][[lane]])} rests on bins that expect "
-                    f"fewer than {_FEW_TO_FALL} counts, where this statistic can be biased "
-                    "by more than `bias` says. The statistic 'poisson' would avoid that.",
-                )
-
-    def _of_free_values(self, has_few: Mask) -> Iterator[tuple[int, str]]:
-        at, objective = self._at, self._at.objective
-        is_local = free_by_bin(at.problem)[:, None] & ~at.held[: len(self._interest)]
-        is_local &= ~self._interest
-        if not is_local.any():
-            return
-        touched = np.zeros(at.used.shape, dtype=bool)
-        shares_bins = np.zeros(self._interest.shape, dtype=bool)
-        for index, (_, term, place) in enumerate(at.channels):
-            if (stage := objective.stages.get(term.prediction)) is not None:
-                pattern = stage.pattern.matrix()[:, : len(is_local)]
-                touched[place] = (pattern @ is_local > 0) & at.is_count[place]
-                shares_bins |= objective.reach(index, touched[place])
-        few, every = (has_few & touched).sum(axis=0), touched.sum(axis=0)
-        most = np.minimum(_SHARE_WITH_FEW * every, _SHARE_OF_ROOT * np.sqrt(every))
-        is_affected = shares_bins & self._interest
-        for lane in np.flatnonzero((few > most) & is_affected.any(axis=0)).tolist():
-            names = self._names(is_affected[:, lane], most=3)
-            yield (
-                lane,
-                f"Of {every[lane]:,} bins with a free value each, {few[lane]:,} expect less "
-                f"than one count. The error and bias of {names} "
-                f"are then unreliable with any statistic. Merge bins, or use {_TOYS}.",
-            )
+        return f"Merge bins, or use {TOYS}."

@@ -40,8 +40,8 @@ def one_sided_tails(q: Any, asimov: Any) -> tuple[Any, Any]:
     with np.errstate(all="ignore"):
         root = np.sqrt(asimov)
         distance = np.where(q <= asimov, np.sqrt(q), (q + asimov) / (2 * root))
-    distance = np.where(asimov < TIE**2, 0.0, distance)
-    return log_ndtr(-distance), log_ndtr(root - distance)
+        distance = np.where(asimov < TIE**2, 0.0, distance)
+        return log_ndtr(-distance), log_ndtr(root - distance)
 
 
 def significance(log_p: float) -> float:

@@ -171,6 +171,8 @@ def hypothesis_test(
         with np.errstate(divide="ignore"):
             log_p = np.log([p, toy_p_value(drawn[0], median, Notes())[0]]).tolist()
         method = f"{n:,} toys"
+    # All toys reach a deficit, which has no significance rather than an infinite one.
+    least = 0.0 if one_sided else -np.inf
     return HypothesisTest(
         null=pair.in_words(held[0]),
         alternative=pair.in_words(held[1]),
@@ -178,10 +180,10 @@ def hypothesis_test(
         delta_chi2=float(observed),
         p_value=float(np.exp(log_p[0])),
         p_value_error=error,
-        significance=significance(log_p[0]),
+        significance=max(significance(log_p[0]), least),
         two_sided_significance=significance(log_p[0] - np.log(2)),
         expected_delta_chi2=expected,
-        expected_significance=significance(log_p[1]),
+        expected_significance=max(significance(log_p[1]), least),
         toys=samples,
         notes=notes.announced(),
     )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, batches
+from cnptools.engine.arrays import Floats, Mask, batches
 from cnptools.inference.profiles.landscape import NONE, Landscape
 from cnptools.inference.profiles.regions import two_sided
 from cnptools.inference.reports import Notes
@@ -30,8 +30,9 @@ _FOR_TOYS = 10
 _LARGEST_STEP = 1.2
 # In first steps: from here on CLs that hardly changes has levelled off, and there it must.
 _FAR, _HORIZON = 1e3, 1e12
-# Other minima are looked for among so many values, and so many of them are fitted.
-_SCANNED, _MOST_MINIMA = 200, 12
+# Other minima are looked for among so many values, without and with fitting the other
+# parameters, and so many of the minima are fitted.
+_SCANNED, _PROFILED, _MOST_MINIMA = 200, 12, 12
 _MOST_ROUNDS, _MOST_PARTS, _MOST_POINTS = 30, 4, 300
 # The grid of a checkpoint of version 1 had so many values, spaced as their squares.
 _POINTS_OF_VERSION_1 = 61
@@ -124,28 +125,43 @@ class LimitSearch:
         return not (landscape.problem.covariance.takes or landscape.problem.penalties)
 
     def _other_minima(self) -> Floats:
-        """Where the data's or the Asimov chi-square has minima, and the maxima between."""
-        nearest = min(self._step / 4, self._reach / _SCANNED)
-        distances = np.union1d(
-            np.linspace(0, self._reach, _SCANNED),
-            np.geomspace(nearest, self._reach, _SCANNED),
-        )
-        x = self._at(np.minimum(self._null + distances, self._bound))
+        """Where the data's or the Asimov chi-square has minima, and the maxima between.
+
+        A fine scan holds the other parameters. A coarse one fits them, since a minimum may
+        need them to move.
+        """
+        fine, coarse = self._scanned(_SCANNED), self._scanned(_PROFILED)
         found = [np.zeros(0)]
         for landscape in (self._calculator.landscape, self._calculator.asimov):
-            heights = _unfitted(landscape, x)
-            lowest, (count,) = deepest(heights[:, None], heights.shape, _MOST_MINIMA)
-            if (places := lowest[:count, 0][lowest[:count, 0] > 0]).size:
-                minima = landscape.fits(NONE, x[:, places])
-                ends = minima.x[self._variable]
-                is_inside = (ends > self._null) & (ends <= x[self._variable, -1])
-                found.append(np.where(is_inside, ends, x[self._variable, places]))
-                tops = [
-                    first + np.nan_to_num(heights[first:stop]).argmax()
-                    for first, stop in pairwise([0, *np.sort(places)])
-                ]
-                found.append(x[self._variable, tops])
+            found += self._extrema(landscape, fine, _unfitted(landscape, fine))
+            if len(coarse) > 1:
+                x = coarse[:, _is_possible(landscape, coarse)]
+                profile = landscape.fits(np.array([self._variable]), x)
+                found += self._extrema(landscape, profile.x, profile.values)
         return self._distinct(np.concatenate(found))
+
+    def _scanned(self, count: int) -> Floats:
+        nearest = min(self._step / 4, self._reach / count)
+        distances = np.union1d(
+            np.linspace(0, self._reach, count),
+            np.geomspace(nearest, self._reach, count),
+        )
+        return self._at(np.minimum(self._null + distances, self._bound))
+
+    def _extrema(
+        self, landscape: Landscape, x: Floats, heights: Floats
+    ) -> list[Floats]:
+        lowest, (count,) = deepest(heights[:, None], heights.shape, _MOST_MINIMA)
+        if not (places := lowest[:count, 0][lowest[:count, 0] > 0]).size:
+            return []
+        values = x[self._variable]
+        ends = landscape.fits(NONE, x[:, places]).x[self._variable]
+        is_inside = (ends > self._null) & (ends <= values[-1])
+        tops = [
+            first + np.nan_to_num(heights[first:stop]).argmax()
+            for first, stop in pairwise([0, *np.sort(places)])
+        ]
+        return [np.where(is_inside, ends, values[places]), values[tops]]
 
     def _wanted(self) -> Floats:
         """The values to add next."""
@@ -217,6 +233,16 @@ class LimitSearch:
             notes.add(
                 f"The bound of {name} is allowed at 95% CL, so there is no limit."
             )
+
+
+def _is_possible(landscape: Landscape, x: Floats) -> Mask:
+    """Where no count is predicted to be negative, from which a fit would take long."""
+    values, possible = landscape.evaluate(x), np.ones(x.shape[1], dtype=bool)
+    for each in landscape.problem.comparisons:
+        expected = values[each.record.expected][each.used[0]]
+        least = 0 if each.channel.statistic.counts else -np.inf
+        possible &= (np.isfinite(expected) & (expected >= least)).all(axis=0)
+    return possible
 
 
 def _unfitted(landscape: Landscape, x: Floats) -> Floats:

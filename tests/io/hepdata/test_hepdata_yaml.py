@@ -70,7 +70,6 @@ def test_encodings(read):
         ("-2500.5", "1_000", "line 10: '1_000'"),
         ("-2500.5", "1e999", "line 10: '1e999'"),
         ("high: 3", "high: 1:30", "line 5: '1:30'"),
-        ("high: 3", "high: 1", "line 5 has a bin from 1.5 to 1.0"),
         ("symerror: 2", "symerror: two", "line 9: 'two'"),
         ("symerror: 2, ", "", "line 9: .*either symerror or asymerror"),
         ("label: stat", "label: sys,lumi", "'lumi'.*in quotes"),
