@@ -12,6 +12,7 @@ from cnptools.engine.functions import FUNCTIONS, REARRANGEMENTS, lift, matmul
 from cnptools.engine.gaps import nans_of
 from cnptools.engine.graph import Constant, Elementwise, Function, Node, identity
 from cnptools.engine.linear import spread
+from cnptools.engine.moving import MOVING, moving
 from cnptools.engine.operations import EscapeError, Shaped
 from cnptools.engine.views import Buffer, spoil
 
@@ -99,6 +100,8 @@ class Traced(NDArrayOperatorsMixin):
     ) -> Any:
         if any(_is_labelled(each) for each in inputs):
             return NotImplemented
+        if ufunc.__name__ in MOVING and method == "__call__" and out is None:
+            return moving(ufunc.__name__, *inputs, **options)
         if method != "__call__" or options or ufunc.nout != 1:
             raise EscapeError(f"this use of {ufunc.__name__} cannot be recorded")
         if out is not None and out[0] is not inputs[0]:

@@ -68,7 +68,7 @@ def _tables(content: Any, name: str) -> Tables:
         yield name or "data", content
     elif isinstance(content, xr.DataArray):
         own = "counts" if content.name is None else str(content.name)
-        variable = f"{own}_values" if own in {*content.coords, *content.dims} else own
+        variable = _free(own, content)
         about = content.attrs.get("description", "")
         yield name or own, _described(content.to_dataset(name=variable), about)
     elif isinstance(content, Mapping):
@@ -82,6 +82,13 @@ def _tables(content: Any, name: str) -> Tables:
             "which cannot be a HEPData table. Give a result, a Dataset or a DataArray, "
             "such as cnp.from_hist(histogram) or covariance.matrix(prediction)."
         )
+
+
+def _free(name: str, array: xr.DataArray) -> str:
+    """A name for a column that is not one of an array's dimensions or coordinates."""
+    while {name, *error_names(name)} & {*array.coords, *array.dims}:
+        name += "_values"
+    return name
 
 
 def _within(name: str, tables: Tables) -> Tables:
@@ -132,28 +139,36 @@ def _fit_contents(result: FitResult) -> Tables:
         yield f"parameter {name}", _described(table, about)
     data, components = result.data, result.components
     for name, prediction in result.prediction.data_vars.items():
-        table = xr.Dataset({"data": data[name], "prediction": prediction})
+        observed, predicted = (
+            _free(each, prediction) for each in ("data", "prediction")
+        )
+        table = xr.Dataset({observed: data[name], predicted: prediction})
         if variance_name(name) in data:
-            table[variance_name("data")] = data[variance_name(name)]
+            table[variance_name(observed)] = data[variance_name(name)]
         about = f"Data and best-fit prediction of {name}."
         yield f"spectrum {name}", _described(table, about)
         if name in components:
-            table = components[name].to_dataset(name="prediction")
+            table = components[name].to_dataset(
+                name=_free("prediction", components[name])
+            )
             about = f"Components of the best-fit prediction of {name}."
             yield f"components {name}", _described(table, about)
     verdict = {key: getattr(result, key) for key in ("chi2", "ndf", "valid", "message")}
+    verdict = {_free(k, v) if np.ndim(v) else k: v for k, v in verdict.items()}
     yield "verdict", _described(xr.Dataset(verdict), result.describe())
 
 
 def _parameter_table(
     values: xr.DataArray, errors: xr.DataArray, at_bound: xr.DataArray
 ) -> xr.Dataset:
-    plus, minus, source = error_names("value")
+    name = _free("value", values)
+    plus, minus, source = error_names(name)
     shifts = errors.expand_dims({source: [UNLABELLED]})
-    table = xr.Dataset({"value": values, plus: shifts, minus: -shifts})
+    table = xr.Dataset({name: values, plus: shifts, minus: -shifts})
     # HEPData takes no error of zero, so only words tell "fixed" from "unknown".
     notes = np.select([errors == 0, at_bound.values], ["fixed", "at bound"], "")
-    return table.assign(note=(values.dims, notes)) if (notes != "").any() else table
+    note = {_free("note", values): (values.dims, notes)}
+    return table.assign(note) if (notes != "").any() else table
 
 
 def _covariance_table(covariance: xr.DataArray) -> xr.Dataset:
@@ -164,7 +179,8 @@ def _covariance_table(covariance: xr.DataArray) -> xr.Dataset:
     # Rounding would leave the diagonal just beside 1.
     is_one = np.eye(sigmas.shape[-1], dtype=bool) & np.isfinite(correlation)
     correlation = np.where(is_one, 1.0, correlation.clip(-1, 1))
-    return xr.Dataset({"covariance": matrix, "correlation": (matrix.dims, correlation)})
+    columns = {"covariance": matrix, "correlation": (matrix.dims, correlation)}
+    return xr.Dataset({_free(name, matrix): each for name, each in columns.items()})
 
 
 def _scan_tables(scan: xr.Dataset) -> Tables:

@@ -157,7 +157,7 @@ CHECKS = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings(
-    "ignore:.errors. in .*nonfinite.root has a negative variance"
+    "ignore:.errors.* in .*nonfinite.root has a negative variance"
 )
 def test_each_object_matches_root_or_is_refused_with_its_cause(files):
     matched = 0
@@ -179,7 +179,7 @@ def test_each_object_matches_root_or_is_refused_with_its_cause(files):
 
 @pytest.mark.filterwarnings("ignore:Skipped:cnptools.errors.CnpWarning")
 @pytest.mark.filterwarnings(
-    "ignore:.errors. in .*nonfinite.root has a negative variance"
+    "ignore:.errors.* in .*nonfinite.root has a negative variance"
 )
 def test_a_whole_file_accounts_for_each_object(files):
     for path, objects in files.items():

@@ -105,7 +105,7 @@ def test_compression_301_and_its_remedy_for_trees(cern_root, tmp_path):
     old, new = tmp_path / "old.root", tmp_path / "new.root"
     with_tree(cern_root, old, 301)
     assert_array_equal(cnp.read_root(old).m.values.ravel(), np.arange(900) % 7)
-    with pytest.raises(cnp.CnpError, match="old compression.*hadd -f101") as error:
+    with pytest.raises(cnp.CnpError, match=r"old compression.*hadd -f101") as error:
         cnp.read_tree(old)
     assert "damaged" not in str(error.value)
     merger = cern_root.TFileMerger(False)
@@ -120,7 +120,7 @@ def test_a_branch_in_another_file(cern_root, tmp_path, compression):
     """Uncompressed, the baskets of x lie just where those of y lie in the other file."""
     path = tmp_path / "file.root"
     with_tree(cern_root, path, compression, tmp_path / "more.root")
-    with pytest.raises(cnp.CnpError, match="'y' .* another file, by TBranch::SetFile"):
+    with pytest.raises(cnp.CnpError, match=r"'y' .* another file, by TBranch::SetFile"):
         cnp.read_events(path, weight="y")
     table = cnp.read_tree(path)
     assert (list(table), table.x.sum()) == (["x"], 18_000)

@@ -5,6 +5,7 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 import pytest
@@ -108,7 +109,26 @@ class Ranges(Plain):
         self.wfile.write(body)
 
 
-@pytest.fixture(params=[Plain, Ranges])
+class Picky(Ranges):
+    """Refuses HEAD, and gives the file only after two relative redirects."""
+
+    def do_HEAD(self):
+        self.send_error(405)
+
+    def do_GET(self):
+        if self.path.startswith("/a/b/"):
+            self.path = self.path.removeprefix("/a/b")
+            super().do_GET()
+            return
+        name = self.path.rpartition("/")[2]
+        self.send_response(307)
+        self.send_header(
+            "Location", f"b/{name}" if "/a/" in self.path else f"/a/{name}"
+        )
+        self.end_headers()
+
+
+@pytest.fixture(params=[Plain, Ranges, Picky])
 def server(request, tmp_path):
     handler = partial(request.param, directory=tmp_path)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as running:
@@ -135,6 +155,15 @@ def test_urls(write, server):
             cnp.read_root(address)
     with pytest.raises(ValueError, match="is a URL"):
         cnp.write_root(url, expected)
+
+
+@pytest.mark.parametrize("name", ["a b.root", "θ#1.root", "100%20.root"])
+def test_names_that_a_url_encodes(write, server, name):
+    path = write({"h": th1([3])}, name)
+    for address in (path.as_uri(), f"file://{path}", f"{server}/{quote(name)}"):
+        assert cnp.read_root(address).h.item() == 3
+    with pytest.raises(cnp.CnpError, match="given twice"):
+        cnp.read_root([path, path.as_uri()])
 
 
 def spoilt(whole, places):

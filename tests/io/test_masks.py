@@ -42,6 +42,7 @@ def hadd(cern_root, tmp_path):
 @pytest.fixture(scope="module")
 def result():
     data = on_off_data(2, bins=4).astype(float)
+    data = data.assign_coords(binned_coords("energy", np.arange(5.0)))
     model = on_off_model(data)
     data.on[0, 1] = NAN
     return cnp.fit(cnp.Analysis(model, data, "poisson"))
@@ -113,8 +114,9 @@ def test_root_draws_a_fit_with_a_masked_bin(cern_root, result, tmp_path):
         assert canvas.GetUymax() > result.data.on[0].max()
         canvas.Close()
     is_red = (imread(picture)[..., :3] == [1, 0, 0]).all(axis=-1)
-    # Three bars, of which the first stands apart.
-    assert np.count_nonzero(np.diff(is_red[int(0.88 * len(is_red))])) == 4
+    # The frame spans the middle four fifths of the picture, and the second bar is absent.
+    centres = (is_red.shape[1] * np.array([0.2, 0.4, 0.6, 0.8])).astype(int)
+    assert is_red[:, centres].any(axis=0).tolist() == [True, False, True, True]
 
 
 def test_root_draws_projects_sums_and_adds_all_of_a_result(cern_root, result, hadd):
@@ -139,7 +141,7 @@ def test_root_draws_projects_sums_and_adds_all_of_a_result(cern_root, result, ha
             for cell in range(histogram.GetNcells()):
                 assert doubled.GetBinContent(cell) == 2 * histogram.GetBinContent(cell)
                 wanted = np.sqrt(2) * histogram.GetBinError(cell)
-                assert doubled.GetBinError(cell) == pytest.approx(wanted, abs=0), key
+                assert doubled.GetBinError(cell) == pytest.approx(wanted, 1e-14, 0), key
         assert one.Get("data/on").Integral() == result.data.on.sum()
         canvas.Close()
     summed = cnp.read_root(total, {"on": "data/on"}).on

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -188,3 +189,36 @@ def test_bad_frames_are_refused(path, frame, message):
     with pytest.raises(cnp.CnpError, match=message):
         cnp.write_root(path, {"tree": frame})
     assert not path.exists()
+
+
+JOB = """
+import os, sys, xarray as xr, cnptools as cnp
+def refuse(*_):
+    raise PermissionError
+if sys.argv[3] == "without hard links":
+    os.link = refuse
+write, content = cnp.write_root, {sys.argv[2]: xr.DataArray([1.0])}
+print(flush=True)
+for line in sys.stdin:
+    write(f"{sys.argv[1]}/{line.strip()}.root", content, update=True)
+    print(flush=True)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("system", ["with hard links", "without hard links"])
+def test_jobs_that_all_find_no_file_lose_nothing(tmp_path, system):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as running:
+        commands = (
+            [sys.executable, "-c", JOB, tmp_path, name, system] for name in "abcd"
+        )
+        jobs = [running.enter_context(subprocess.Popen(c, **pipes)) for c in commands]
+        for trial in range(10):
+            assert [job.stdout.readline() for job in jobs] == ["\n"] * 4
+            for job in jobs:
+                print(trial, file=job.stdin, flush=True)
+        assert [job.stdout.readline() for job in jobs] == ["\n"] * 4
+    for trial in range(10):
+        assert set(cnp.read_root(tmp_path / f"{trial}.root")) == set("abcd")
+    assert len(list(tmp_path.iterdir())) == 10

@@ -160,6 +160,8 @@ class HeaderSearch:
                 else "Pass header=True if its empty first cell is the corner above labels, "
                 "or header=False if that is an absent number."
             )
+            if self.records.delimiter == "\t" and not first.cells[0]:
+                remedy += " Pass delimiter=' ' if tabs only indent the rows."
             raise self._doubt(first, "may be a header or a row of data", remedy)
         if self._hints_at_labels(first, start):
             warn(

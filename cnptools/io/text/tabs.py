@@ -1,7 +1,7 @@
 """Whether tabs end cells, as a spreadsheet writes them, or align them, as people do."""
 
 from collections.abc import Collection, Sequence
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 
 from cnptools.errors import InvalidValueError, warn
 from cnptools.io.text.numbers import is_value
@@ -17,17 +17,17 @@ def with_alignment_removed(
     Args:
         positions: The columns that were asked for by number. None for a matrix.
     """
-    data = [row for row in records.rows if any(map(is_value, row.cells))]
-    # Titles may have numbers too, so it is the lower rows that must agree.
-    lower = data[len(data) // 2 :]
-    if not data or all(
-        all(row.cells) and len(row.cells) == len(data[-1].cells) for row in data
-    ):
+    last = records.rows[-1].cells
+    if all(_is_plain(row) and len(row.cells) == len(last) for row in records.rows):
         return records
-    width = len(_filled(lower[0]))
-    body = [row for row in data if len(_filled(row)) == width]
-    if any(len(_filled(row)) != width for row in data if row.line > body[0].line):
+    filled = zip(records.rows, map(_filled, records.rows), strict=True)
+    data = [(row, len(cells)) for row, cells in filled if any(map(is_value, cells))]
+    # Titles may have numbers too, so the middle row shows how wide the data are.
+    width = data[len(data) // 2][1] if data else 0
+    below_titles = list(dropwhile(lambda each: each[1] != width, data))
+    if not data or any(count != width for _, count in below_titles):
         return records
+    body = [row for row, _ in below_titles]
     if not (_is_ragged(body) or _has_spacers(body, records, positions)):
         return records
     rows = [_aligned(row, width) for row in records.rows]
@@ -44,11 +44,22 @@ def _filled(row: Row) -> list[str]:
 
 
 def _is_numbers(cell: str) -> bool:
+    """Whether a cell has several numbers, or is empty."""
     return not cell or (" " in cell and all(map(is_value, cell.split())))
 
 
 def _is_ragged(rows: Sequence[Row]) -> bool:
-    return min(len(row.cells) for row in rows) < max(row.reach for row in rows)
+    """Whether the rows cannot be those of a spreadsheet."""
+    if min(len(row.cells) for row in rows) < max(row.reach for row in rows):
+        return True
+    # A space in every row may separate thousands.
+    return any(map(_is_plain, rows)) and any(
+        cell and _is_numbers(cell) for row in rows for cell in row.cells
+    )
+
+
+def _is_plain(row: Row) -> bool:
+    return not any(map(_is_numbers, row.cells))
 
 
 def _has_spacers(

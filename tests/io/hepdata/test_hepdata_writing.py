@@ -219,3 +219,12 @@ def test_other_files_are_never_deleted(tmp_path):
         cnp.write_hepdata(tmp_path, 2 * COUNTS, overwrite=True)
     assert (tmp_path / "notes.yaml").read_text() == "mine"
     assert_array_equal(cnp.read_hepdata(tmp_path).on, [1, 2])
+
+
+@pytest.mark.parametrize("dim", ["value", "note", "data", "prediction", "value_source"])
+def test_a_dimension_may_have_the_name_of_a_column(published, dim):
+    counts = xr.DataArray([10.0, 20.0], {dim: ["a", "b"]})
+    model = cnp.Model(lambda n: n, n=cnp.Parameter(counts * 0.7, bounds=(0, 15)))
+    _, tables = published(cnp.fit(cnp.Analysis(model, counts, "poisson")))
+    for name, wanted in (("parameter n", [10, 15]), ("spectrum counts", [10, 20])):
+        assert next(iter(tables[name].values())).values == pytest.approx(wanted)

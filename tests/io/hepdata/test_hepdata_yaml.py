@@ -1,5 +1,7 @@
 """YAML as people save it gives the clean file's numbers, or a message with the cause."""
 
+import gzip
+
 import pytest
 import xarray as xr
 import yaml
@@ -115,3 +117,30 @@ def test_reading_needs_no_libyaml(read, monkeypatch):
     for bad, message in (("\x1a", "U.001A"), ("[" * 100, "40 deep"), ("@", "not YAML")):
         with pytest.raises(ValueError, match=f"line 10: .*{message}"):
             read(CLEAN.replace("-2500.5", bad))
+
+
+def test_gzip(read, tmp_path, monkeypatch):
+    wanted, packed = read(CLEAN), gzip.compress(CLEAN.encode())
+    path = tmp_path / "t.yaml.gz"
+    path.write_bytes(packed)
+    assert cnp.read_hepdata(path).identical(wanted)
+    assert list(cnp.read_submission(path)) == ["t"]
+    (tmp_path / "submission.yaml").write_text("name: T\ndata_file: t.yaml.gz\n")
+    assert cnp.read_hepdata(tmp_path).equals(wanted)
+    path.write_bytes(packed[:-9])
+    with pytest.raises(cnp.CnpError, match=r"t\.yaml\.gz cannot be read"):
+        cnp.read_hepdata(tmp_path)
+    path.write_bytes(gzip.compress(b" " * 10**6))
+    monkeypatch.setenv("CNPTOOLS_MAX_YAML_BYTES", "1e5")
+    with pytest.raises(cnp.CnpError, match=r"unpacked.*CNPTOOLS_MAX_YAML_BYTES"):
+        cnp.read_hepdata(path)
+
+
+def test_a_bin_from_high_to_low(read):
+    assert read(CLEAN.replace("low: 0, high: 1.5", "low: 1.5, high: 0")).identical(
+        read(CLEAN)
+    )
+    with pytest.warns(
+        cnp.CnpWarning, match=r"line 5: .* from 1\.5 down to 1\.0 .* overlaps"
+    ):
+        read(CLEAN.replace("high: 3", "high: 1"))

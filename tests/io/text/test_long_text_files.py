@@ -1,5 +1,8 @@
 """Long files, whose plain lower part is read at once, follow the rules of short ones."""
 
+import cProfile
+import pstats
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,3 +66,16 @@ def test_the_limit_names_the_size_of_the_whole_file(saved, monkeypatch):
     monkeypatch.setenv("CNPTOOLS_MAX_BINS", "10")
     with pytest.raises(CnpError, match=f"has {2 * ROWS} elements"):
         read_table(saved(table({}, header="# e,n")))
+
+
+@pytest.mark.parametrize("variables", [None, {"on": "on_{d}"}])
+def test_the_work_grows_in_proportion_to_the_columns(saved, variables):
+    def calls(columns):
+        names = ",".join(f"on_{n}" for n in range(columns))
+        path = saved(names + f"\n{','.join(['1.5'] * columns)}" * 2)
+        with cProfile.Profile() as profile:
+            read_table(path, variables)
+        return pstats.Stats(profile).total_calls
+
+    calls(3)  # The first call imports modules.
+    assert calls(1000) < 10.5 * calls(100)
