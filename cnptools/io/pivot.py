@@ -38,7 +38,11 @@ def by_edges(
     for row in np.flatnonzero(~(low < high))[:1]:
         raise InvalidValueError(
             f"In {source}, {row_name(row)} has a bin from {low[row]} to {high[row]}. "
-            "A lower edge must be below the upper one."
+            + (
+                "A lower edge must be below the upper one."
+                if low[row] >= high[row]
+                else "An edge is absent: fill it in."
+            )
         )
     _, firsts, places = np.unique(
         np.stack([low, high], 1), axis=0, return_index=True, return_inverse=True

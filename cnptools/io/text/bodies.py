@@ -132,6 +132,15 @@ def common_width(rows: Sequence[Row], header: Row | None, records: Records) -> i
     return width
 
 
+def warn_of_empty_last_column(rows: Sequence[Row], width: int, source: str) -> None:
+    """A delimiter at the end of each row is usual, unless it would complete a square."""
+    if 1 < width < len(rows) and all(len(row.cells) == len(rows) for row in rows):
+        warn(
+            f"The rows of {source} end in empty cells, which are left out, though they "
+            "would make it square. If they are absent bins, write NaN in them."
+        )
+
+
 def _ragged(row: Row, model: Row, rows: Sequence[Row], records: Records) -> Exception:
     steps = {len(lower.cells) - len(upper.cells) for upper, lower in pairwise(rows)}
     if len(rows) > 2 and steps in ({1}, {-1}):

@@ -1,4 +1,4 @@
-"""What people write beside and below a matrix: remarks and totals."""
+"""What people write beside and below a matrix: labels, remarks and totals."""
 
 from dataclasses import replace
 from typing import Literal
@@ -17,6 +17,25 @@ Totals = Literal["keep", "drop"] | None
 
 # A spreadsheet adds up the numbers that it holds, but saves them rounded.
 _ROUNDING = 1e-3
+
+
+def with_labels_first(records: Records) -> Records:
+    """A column that repeats the words of the first row holds the labels, wherever it is."""
+    header, *rows = records.rows
+    if len(header.cells) != len(rows) + 1 or any(
+        len(row.cells) != len(header.cells) for row in rows
+    ):
+        return records
+    words = [i for i, cell in enumerate(records.rows[-1].cells) if i and is_word(cell)]
+    for place in words[:1]:
+        others = header.cells[:place] + header.cells[place + 1 :]
+        if {row.cells[place] for row in rows} == set(others):
+            moved = [
+                Row(line, [cells[place], *cells[:place], *cells[place + 1 :]])
+                for line, cells in records.rows
+            ]
+            return records._replace(rows=moved)
+    return records
 
 
 def without_remarks(records: Records) -> Records:

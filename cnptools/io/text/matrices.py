@@ -21,6 +21,7 @@ from cnptools.io.text.numbers import is_number
 from cnptools.io.text.options import Options
 from cnptools.io.text.sheets import Sheet, read_sheet
 from cnptools.io.text.words import is_text, is_word
+from cnptools.phrases import listing
 from cnptools.spectra.axes import Floats, paired_name
 from cnptools.spectra.grids import Axis, Grid
 
@@ -182,9 +183,11 @@ def _named(
         spelling = {folded(str(label)): label for label in rows.labels}
         labels = tuple(spelling.get(folded(str(label))) for label in columns.labels)
         if set(labels) != set(rows.labels):
+            odd = sorted(set(rows.labels) ^ set(columns.labels), key=str)
             raise InvalidValueError(
                 f"The rows and the columns of {source} have different labels, so they "
-                f"are not both {names[0]!r}. Give two names in `axes`."
+                f"are not both {names[0]!r}: only one side has {listing(odd, repr)}. "
+                "Correct the labels, or give two names in `axes`."
             )
         columns = replace(columns, labels=labels)
     sides = (rows if rows.labels else columns, columns if columns.labels else rows)

@@ -13,7 +13,7 @@ from cnptools.io.characters import check_decoded, folded
 from cnptools.io.text import bodies, tabs
 from cnptools.io.text.blocks import Block
 from cnptools.io.text.headers import HeaderSearch, Layout
-from cnptools.io.text.margins import without_remarks
+from cnptools.io.text.margins import with_labels_first, without_remarks
 from cnptools.io.text.numbers import Notation
 from cnptools.io.text.options import Options
 from cnptools.io.text.records import (
@@ -133,7 +133,7 @@ def _sheet(records: Records, options: Options, wanted: Wanted | None) -> Sheet:
     if records.delimiter == "\t" and not options.delimiter:
         records = tabs.with_alignment_removed(records, wanted and wanted.positions)
     if is_matrix:
-        records = without_remarks(records)
+        records = without_remarks(with_labels_first(records))
     source = records.source
     bodies.check_one_table(records)
     layout = Layout.of(records)
@@ -148,6 +148,8 @@ def _sheet(records: Records, options: Options, wanted: Wanted | None) -> Sheet:
     for row in filter(None, (header, units, *rows)):
         check_decoded(" ".join(row.cells), source, row.line)
     width = bodies.common_width(rows, header, records)
+    if is_matrix and not header and not records.block:
+        bodies.warn_of_empty_last_column(rows, width, source)
     rows = [r if len(r.cells) == width else Row(r.line, r.cells[:width]) for r in rows]
     names = _padded(header, width)
     bodies.check_header_is_not_repeated(rows, names, source)

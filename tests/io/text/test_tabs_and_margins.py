@@ -169,3 +169,14 @@ def test_quotes_that_span_lines_and_hold_quotes(saved):
     ds = read_table(saved('d,note,n\n"a ""b""","one\ntwo",1\nc,"x, y",2\n'))
     assert ds.d.values.tolist() == ['a "b"', "c"]
     assert ds.note.values.tolist() == ["one two", "x, y"]
+
+
+def test_labels_in_the_last_column_are_no_remarks(saved):
+    reversed_rows = (",".join(line.split(",")[::-1]) for line in LABELLED.splitlines())
+    matrix = read_matrix(saved("\n".join(reversed_rows)), axes="p")
+    assert_array_equal(matrix.sel(p=list("abc"), p_2=list("abc")), SQUARE)
+
+
+def test_an_empty_last_column_of_a_square_is_told_of(saved):
+    with pytest.warns(CnpWarning, match="would make it square"):
+        assert read_matrix(saved("1,2,\n3,5,\n7,6,\n")).shape == (3, 2)
