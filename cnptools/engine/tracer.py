@@ -226,7 +226,13 @@ class Traced(NDArrayOperatorsMixin):
     def __array__(self, *arguments: Any, **options: Any) -> NoReturn:
         raise EscapeError("it needs a parameter's value as a plain number or array")
 
-    __float__ = __int__ = __index__ = __complex__ = item = tolist = __array__
+    __float__ = __int__ = __complex__ = item = tolist = __array__
+
+    def __index__(self) -> NoReturn:
+        # Older NumPy tries this on every exponent, and real floats refuse it too.
+        if self.dtype.kind == "f":
+            raise TypeError("only integer scalar arrays can be converted to an index")
+        self.__array__()
 
 
 def recorded(value: Any) -> Shaped:
