@@ -82,6 +82,7 @@ REFUSED = {
     "cnp.write_root('deep.root', nested(x))": DEEP,
     "cnp.write_root('deep.root', {'a/' * 2000 + 'a': x})": DEEP,
     "cnp.write_hepdata('deep.zip', nested(x))": DEEP,
+    "cnp.write_report('deep.html', nested(x))": DEEP,
     "cnp.Analysis(model, nested(x))": DEEP,
     "endless(cnp.read_table)": "CNPTOOLS_MAX_TEXT_BYTES",
     "endless(cnp.read_matrix)": "CNPTOOLS_MAX_TEXT_BYTES",

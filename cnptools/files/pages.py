@@ -14,6 +14,7 @@ from cnptools.files.results import read_result
 from cnptools.inference.toys.results import is_toys
 from cnptools.io.root.record import PROVENANCE_KEY, RECORD_KEY, RESULT_KEY, folders_with
 from cnptools.io.root.stored import list_keys, read_dataset, read_text
+from cnptools.limits import check_depth
 from cnptools.plot.report.page import Chapter, page
 from cnptools.provenance import Provenance, checked_provenance
 
@@ -37,6 +38,7 @@ def write_report(
             file holds, or else the versions of today and where the data were read from.
         overwrite: Replace the file if it exists.
     """
+    check_depth(content, "The content")
     provenance = checked_provenance(provenance)
     check_writable(path, overwrite=overwrite)
     if isinstance(content, str | os.PathLike):

@@ -27,7 +27,7 @@ from cnptools.inference.profiles.scans import SCAN, is_scan
 from cnptools.inference.reports import Report
 from cnptools.inference.result import FitResult
 from cnptools.io.root.record import PROVENANCE_KEY, RESULT_KEY, folders_with
-from cnptools.io.root.stored import list_keys, read_text
+from cnptools.io.root.stored import count_cycles, list_keys, read_text
 from cnptools.io.root.writing import Beside, write_objects
 from cnptools.limits import check_depth
 from cnptools.phrases import listing
@@ -106,6 +106,11 @@ def read_result(path: PathLike, name: str | None = None) -> Any:
     """
     folder = _find(path, name)
     kind = _format(path, folder)
+    if count_cycles(path, folder + RESULT_KEY) > 1:
+        raise InvalidValueError(
+            f"hadd has added up several results in {path}, and their sum is no result. "
+            "Read each from its own file. To keep several in one file, give each a name."
+        )
     try:
         if kind in REPORTS:
             return read_report(REPORTS[kind], path, folder)

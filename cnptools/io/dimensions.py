@@ -124,7 +124,12 @@ def union_axis(dim: str, uses: Sequence[Use]) -> Axis:
         return _all_labels(dim, uses)
     for use in others:
         if not use.axis.matches(first.axis):
-            raise _mismatch(dim, first, use, "Rebin them to common edges, then add.")
+            remedy = "Rebin them to common edges, then add."
+            if use.axis.labels != first.axis.labels:
+                remedy = (
+                    "Give them the same labels, or read them as separate variables."
+                )
+            raise _mismatch(dim, first, use, remedy)
     return first.axis
 
 

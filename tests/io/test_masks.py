@@ -201,3 +201,30 @@ def test_a_title_and_poisson_errors_are_written_back(
         for number in (1, 2):
             assert again.GetBinErrorUp(number) == original.GetBinErrorUp(number) > 1.8
         assert file.Get("hist").GetBinErrorOption() == cern_root.TH1.kNormal
+
+
+def test_an_infinity_keeps_its_side_in_root(cern_root, tmp_path):
+    cnp.write_root(tmp_path / "f.root", {"h": spectrum(np.inf, 2, 0.5, 3)})
+    with cern_root.TFile(str(tmp_path / "f.root")) as file:
+        assert (file.Get("h").GetMaximumBin(), file.Get("h").GetMinimumBin()) == (1, 3)
+
+
+def test_a_mask_over_new_contents_is_told_of(tmp_path):
+    path = tmp_path / "f.root"
+    cnp.write_root(path, {"h": cnp.to_hist(spectrum(1, NAN))})
+    with uproot.update(path) as file:
+        file["h"] = np.array([9.0, 9.0]), np.arange(3.0)
+    with pytest.warns(cnp.CnpWarning, match="contents in bins that write_root masked"):
+        assert_array_equal(cnp.read_root(path).h, [9, NAN])
+
+
+def test_results_and_fitted_toys_that_hadd_has_added_are_refused(hadd):
+    model = cnp.Model(lambda mu: mu, mu=cnp.Parameter(50.0))
+    analysis = cnp.Analysis(model, spectrum(45, 55), "poisson")
+    interval = cnp.interval(analysis, "mu")
+    toys = [cnp.fit_toys(analysis, 3, seed=seed, workers=1) for seed in (1, 2)]
+    path = hadd(*({"interval": interval, "toys": each} for each in toys))
+    with pytest.raises(cnp.CnpError, match="hadd has added up several results"):
+        cnp.read_result(path)
+    with pytest.raises(cnp.CnpError, match="'fitted toys', which does not add up"):
+        cnp.read_root(path, {"mu": "toys/mu"})

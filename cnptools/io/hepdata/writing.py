@@ -18,6 +18,7 @@ from cnptools.io.hepdata.containers import INDEX
 from cnptools.io.hepdata.folders import write_folder
 from cnptools.io.hepdata.index import KEYWORD
 from cnptools.io.hepdata.tabulating import groups, table_text
+from cnptools.limits import check_depth
 from cnptools.phrases import listing
 
 Keywords = Mapping[str, str | float | Iterable[str | float]]
@@ -104,6 +105,8 @@ def _split(
     datasets: Iterable[tuple[str, xr.Dataset]],
 ) -> Iterator[tuple[str, xr.Dataset, list[Hashable]]]:
     for name, dataset in datasets:
+        attrs = [each.attrs for each in dataset.variables.values()]
+        check_depth([dataset.attrs, *attrs], f"An attribute of {name!r}")
         found = groups(dataset)
         if not found:
             raise InvalidValueError(f"{name!r} has no variables. Leave it out.")

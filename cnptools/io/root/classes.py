@@ -1,6 +1,6 @@
 """Which of ROOT's classes are read, and how."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from cnptools.io.root.histograms import (
     kept_axes,
     with_known_variances,
 )
+from cnptools.io.root.masks import NO_MASKS, StoredMasks
 from cnptools.phrases import listing
 from cnptools.spectra.grids import Grid, Histogram
 
@@ -100,7 +101,7 @@ def decode(
     *,
     flow: bool,
     summed: Collection[int] = (),
-    masks: Sequence[str] = (),
+    masks: StoredMasks = NO_MASKS,
 ) -> Reading:
     """Read uproot's model of an object of a readable class."""
     classname = model.classname
@@ -116,7 +117,7 @@ def decode(
 
 
 def _binned(
-    model: Any, summed: Collection[int], source: str, masks: Sequence[str]
+    model: Any, summed: Collection[int], source: str, masks: StoredMasks
 ) -> Histogram:
     classname = model.classname
     if _template(classname) in _MANY_AXES:
@@ -137,7 +138,7 @@ def _binned(
     return index_by_labels(histogram, [models[number] for number in kept])
 
 
-def _all_axes(model: Any, rank: int, source: str, masks: Sequence[str]) -> Histogram:
+def _all_axes(model: Any, rank: int, source: str, masks: StoredMasks) -> Histogram:
     classname = model.classname
     if classname in HISTOGRAM_RANKS:
         return with_known_variances(histogram_of(model, rank, source, masks), source)

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from uproot.deserialization import DeserializationError
@@ -12,8 +13,9 @@ from cnptools.disk.paths import suggest
 from cnptools.errors import InvalidTypeError, UnknownNameError, warn
 from cnptools.io.root.attachments import without_attachments
 from cnptools.io.root.failures import is_old_compression, reporting_cause
-from cnptools.io.root.masks import MASK_NAME, mask_key
+from cnptools.io.root.masks import MASK_NAME, StoredMasks, mask_key
 from cnptools.io.root.old_compression import unpacked_key
+from cnptools.io.root.record import RECORD_KEY
 
 DIRECTORY_CLASSES = ("TDirectory", "TDirectoryFile")
 # The classes that hold other objects, with the member that lists them if they have one.
@@ -129,11 +131,17 @@ class RootFile:
         cycles = self._repeated.get(key, {0: key})
         return [cycles[number] for number in sorted(cycles)]
 
-    def masks(self, key: str) -> list[str]:
+    def masks(self, key: str) -> StoredMasks:
         """The masks that are stored beside a histogram. hadd leaves one from each file."""
         name = key if key in self.classes else key.rpartition(";")[0]
+        entries = self._masks.get(mask_key(name), ())
         with reporting_cause(f"the mask of {self.describe(key)}"):
-            return [str(_load(each)) for each in self._masks.get(mask_key(name), ())]
+            texts = [str(_load(each)) for each in entries]
+        return StoredMasks(texts, len(texts) > 1 or self._has_repeated_records)
+
+    @cached_property
+    def _has_repeated_records(self) -> bool:
+        return any(key.endswith(RECORD_KEY) for key in self._repeated)
 
     def has_mask(self, key: str) -> bool:
         return mask_key(key) in self._masks

@@ -12,7 +12,7 @@ import numpy as np
 
 from cnptools.errors import InvalidValueError, warn
 from cnptools.io.root.file import clean_text
-from cnptools.io.root.masks import attached_masks, with_masks
+from cnptools.io.root.masks import NO_MASKS, StoredMasks, with_masks
 from cnptools.limits import check_shape
 from cnptools.phrases import counted
 from cnptools.spectra.axes import Floats
@@ -31,7 +31,7 @@ def axis_models(model: Any, rank: int) -> list[Any]:
 
 
 def histogram_of(
-    model: Any, rank: int, source: str, masks: Sequence[str] = ()
+    model: Any, rank: int, source: str, masks: StoredMasks = NO_MASKS
 ) -> Histogram:
     """A TH1, TH2 or TH3 as it is stored: each axis has edges, and perhaps labels too."""
     pending = model.member("fBuffer", none_if_missing=True)
@@ -51,8 +51,7 @@ def histogram_of(
     option = model.member("fBinStatErrOpt", none_if_missing=True)
     attrs = {ERROR_OPTION: ERROR_OPTIONS[option]} if option in ERROR_OPTIONS else {}
     histogram = Histogram(axes, values, variances, title_of(model) | attrs)
-    masks = [*attached_masks(model), *masks]
-    return with_masks(histogram, masks, source) if masks else histogram
+    return with_masks(histogram, model, masks, source)
 
 
 def with_known_variances(histogram: Histogram, source: str) -> Histogram:

@@ -1,15 +1,16 @@
 """Bins that hold NaN or an infinity, with which ROOT can neither draw nor sum.
 
-ROOT gets 0 for such a number, and a *mask* says what it was. The mask is JSON, and is
-stored twice. A copy in the histogram's list of functions goes wherever the histogram
-goes. A copy beside the histogram survives hadd, which keeps only the first such list.
+ROOT gets a finite number in their place, and a *mask* says what they were. The mask is
+JSON, and is stored twice. A copy in the histogram's list of functions goes with a clone.
+A copy beside the histogram survives hadd, which keeps only the first such list.
 """
 
 import json
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,21 @@ from cnptools.spectra.grids import Histogram
 
 MASK_NAME = "cnptools.mask"
 _VERSION = 1
+# It keeps an infinity's side, passes for no real value, and fits ROOT's floats.
+_HUGE = 1e30
 _KINDS: dict[str, Any] = {"nan": np.isnan, "inf": np.isposinf, "-inf": np.isneginf}
 
 Labels = Sequence[tuple[str, ...] | None]
+
+
+class StoredMasks(NamedTuple):
+    """The masks beside a histogram, and whether hadd has evidently made their file."""
+
+    texts: Sequence[str] = ()
+    is_merged: bool = False
+
+
+NO_MASKS = StoredMasks()
 
 
 def mask_key(key: str) -> str:
@@ -44,7 +57,7 @@ def split_mask(histogram: Histogram, labels: Labels) -> tuple[Histogram, str | N
         **_bins(histogram, labels),
         **runs,
     }
-    finite = histogram.with_arrays(lambda array: np.where(np.isfinite(array), array, 0))
+    finite = histogram.with_arrays(partial(np.nan_to_num, posinf=_HUGE, neginf=-_HUGE))
     return finite, json.dumps(mask, separators=(",", ":"))
 
 
@@ -58,9 +71,12 @@ def attached_masks(model: Any) -> list[str]:
     ]
 
 
-def with_masks(histogram: Histogram, masks: Iterable[str], source: str) -> Histogram:
+def with_masks(
+    histogram: Histogram, model: Any, beside: StoredMasks, source: str
+) -> Histogram:
     """Put back what was not finite. A sum of histograms has the masks of all its terms."""
-    for mask in map(json.loads, dict.fromkeys(masks)):
+    texts = dict.fromkeys([*attached_masks(model), *beside.texts])
+    for mask in map(json.loads, texts):
         if mask["version"] > _VERSION:
             raise FileError(
                 f"The mask of {source} is in version {mask['version']} of its format, and "
@@ -74,6 +90,13 @@ def with_masks(histogram: Histogram, masks: Iterable[str], source: str) -> Histo
                 "wrote it, and change its bins with cnptools."
             )
             continue
+        is_masked = np.isnan(_added(np.zeros_like(histogram.values), mask, "contents"))
+        if not beside.is_merged and np.nan_to_num(histogram.values[is_masked]).any():
+            warn(
+                f"{source} has contents in bins that write_root masked, and these are read "
+                f"as NaN. To read them, delete {MASK_NAME!r} from the histogram's list of "
+                "functions, and the key with that ending beside it."
+            )
         histogram = replace(
             histogram, values=_added(histogram.values, mask, "contents")
         )

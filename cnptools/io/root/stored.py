@@ -64,6 +64,12 @@ def read_text(path: PathLike, key: str) -> str:
         return _text(file, key)
 
 
+def count_cycles(path: PathLike, key: str) -> int:
+    """How often a key occurs. hadd keeps the texts of all the files that it merges."""
+    with open_root(path) as file:
+        return len(file.cycles(key))
+
+
 def list_keys(path: PathLike) -> list[str]:
     """The full key of every object, once each, without the directories themselves."""
     with open_root(path) as file:
@@ -154,13 +160,19 @@ class StoredDataset:
             return decode_attrs(self._entries[name]["attrs"])
 
     def is_additive(self, name: str) -> bool:
-        return holds_sums(self.attrs_of(self._owner(name)))
+        return not self._holds_fits and holds_sums(self.attrs_of(self._owner(name)))
+
+    @property
+    def _holds_fits(self) -> bool:
+        """Whether it is the result of `fit_toys`, whose values would add up toy by toy."""
+        return "toy" in self._sizes and "chi2" in self._entries
 
     def check_not_falsely_added(self, name: str) -> None:
         if self._is_sum and not self.is_additive(name):
+            kind = self.attrs_of(self._owner(name)).get(KIND, "fitted toys")
             raise InvalidValueError(
                 f"{self._file.describe(self.prefix + name)} is of the kind "
-                f"{self.attrs_of(self._owner(name))[KIND]!r}, which does not add up, but "
+                f"{kind!r}, which does not add up, but "
                 "hadd has added it. Read it from the files that were merged."
             )
 

@@ -346,9 +346,11 @@ class HeaderSearch:
         # Two numbers ascend by chance, and so does a first row if all rows do.
         longest = max(map(len, sides))
         all_ascend = all(_ascends(row.cells[: row.reach]) for row in below)
-        if longest < 3 or (sides[0] != sides[1] and all_ascend):
+        is_like_the_rest = sides[0] != sides[1] and all_ascend
+        if longest < 3 + is_like_the_rest:
             return False
-        if longest < _SURE_LABELS and not all(map(_is_evenly_spaced, sides)):
+        is_even = all(map(_is_evenly_spaced, sides))
+        if is_like_the_rest or (longest < _SURE_LABELS and not is_even):
             warn(
                 f"Line {first.line} of {self.records.source}, with {first.shown}, and the "
                 "first column are taken for labels, but may be numbers with one absent. "

@@ -77,12 +77,17 @@ def with_totals_settled(grid: Grid, totals: Totals, source: str) -> Grid:
     """Totals would pass for a bin, so the user must say what becomes of them."""
     if totals == "keep":
         return grid
-    found = [number for number in (0, 1) if _ends_in_totals(grid, number)]
+    found = [n for n in (0, 1) if _ends_in_totals(grid, n, is_known=totals == "drop")]
     if totals is None and found:
         side = " and the last ".join(("row", "column")[number] for number in found)
         raise InvalidValueError(
             f"In {source}, the last {side} may be a total: it is the sum of the others. "
             'Pass totals="drop" to leave it out, or totals="keep" if it is a bin.'
+        )
+    if totals == "drop" and not found:
+        warn(
+            f"In {source}, neither the last row nor the last column is the sum of the "
+            "others, so nothing is dropped."
         )
     for number in found:
         grid = _without_last(grid, number)
@@ -97,13 +102,17 @@ def with_totals_settled(grid: Grid, totals: Totals, source: str) -> Grid:
     return grid
 
 
-def _ends_in_totals(grid: Grid, number: int) -> bool:
+def _ends_in_totals(grid: Grid, number: int, *, is_known: bool) -> bool:
+    """Unless totals are known to be there, a sum could also be one by chance."""
     values, labels = np.moveaxis(grid.values, number, 0), grid.axes[number].labels
     size, other = values.shape
-    if labels and is_total(str(labels[-1])):
+    is_named = bool(labels and is_total(str(labels[-1])))
+    if is_known:
+        return size > 2 and (is_named or _adds_up(values))
+    if is_named:
         is_likely = other > 1 or number == 0
     else:
-        is_likely = size == other + 1
+        is_likely = size == other + 1 or (size == other > 3 and _adds_up(values.T))
     return size > 2 and is_likely and _adds_up(values)
 
 

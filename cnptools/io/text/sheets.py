@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -111,15 +110,10 @@ def _grouped(names: Iterable[str]) -> dict[str, list[int]]:
     return positions
 
 
-class Wanted(NamedTuple):
-    """The columns of a table that were asked for, by folded name and by position."""
-
-    names: Collection[str]
-    positions: Collection[int]
-
-
-def read_sheet(path: Path, options: Options, wanted: Wanted | None = None) -> Sheet:
-    """Read a table, whose header is a row with the `wanted` names, or else a matrix."""
+def read_sheet(
+    path: Path, options: Options, wanted: Collection[str] | None = None
+) -> Sheet:
+    """Read a table, whose header has the `wanted` folded names, or else a matrix."""
     texts = read_lines(path, options)
     if records := records_with_block(texts, str(path), options):
         sheet = _sheet(records, options, wanted)
@@ -128,18 +122,16 @@ def read_sheet(path: Path, options: Options, wanted: Wanted | None = None) -> Sh
     return _sheet(split_records(texts, str(path), options), options, wanted)
 
 
-def _sheet(records: Records, options: Options, wanted: Wanted | None) -> Sheet:
+def _sheet(records: Records, options: Options, wanted: Collection[str] | None) -> Sheet:
     is_matrix = wanted is None
     if records.delimiter == "\t" and not options.delimiter:
-        records = tabs.with_alignment_removed(records, wanted and wanted.positions)
+        records = tabs.with_alignment_removed(records, is_matrix=is_matrix)
     if is_matrix:
         records = without_remarks(with_labels_first(records))
     source = records.source
     bodies.check_one_table(records)
     layout = Layout.of(records)
-    search = HeaderSearch(
-        records, layout, options.header, wanted.names if wanted else (), is_matrix
-    )
+    search = HeaderSearch(records, layout, options.header, wanted or (), is_matrix)
     header, units, start = search.top()
     bodies.check_commas_are_not_in_numbers(records, header)
     rows = bodies.without_footers(records.rows[start:], layout, records)

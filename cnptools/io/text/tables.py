@@ -25,7 +25,7 @@ from cnptools.io.text.columns import (
 from cnptools.io.text.labels import parse_labels
 from cnptools.io.text.numbers import is_absent, is_number
 from cnptools.io.text.options import Options, is_position
-from cnptools.io.text.sheets import Sheet, Wanted, read_sheet
+from cnptools.io.text.sheets import Sheet, read_sheet
 from cnptools.io.text.words import is_text, is_word
 from cnptools.io.units import Units
 from cnptools.spectra.axes import Floats, bound_names, tile, variance_name
@@ -82,10 +82,7 @@ def read_table(
         *(variables or {}).values(),
         *(c for d in reader.index.values() for c in d),
     ]
-    wanted = Wanted(
-        {folded(column) for column in asked if isinstance(column, str)},
-        {column for column in asked if not isinstance(column, str)},
-    )
+    wanted = {folded(column) for column in asked if isinstance(column, str)}
     files = find_files(reader.path)
     for file, known in files:
         sheet = read_sheet(file, options, wanted)

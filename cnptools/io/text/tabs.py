@@ -1,6 +1,6 @@
 """Whether tabs end cells, as a spreadsheet writes them, or align them, as people do."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from itertools import dropwhile, pairwise
 
 from cnptools.errors import InvalidValueError, warn
@@ -9,14 +9,8 @@ from cnptools.io.text.options import WHITESPACE
 from cnptools.io.text.records import Records, Row
 
 
-def with_alignment_removed(
-    records: Records, positions: Collection[int] | None
-) -> Records:
-    """Take tabs for white space if no empty cell can be meant, and the rows then agree.
-
-    Args:
-        positions: The columns that were asked for by number. None for a matrix.
-    """
+def with_alignment_removed(records: Records, *, is_matrix: bool) -> Records:
+    """Take tabs for white space if no empty cell can be meant, and the rows then agree."""
     last = records.rows[-1].cells
     if all(_is_plain(row) and len(row.cells) == len(last) for row in records.rows):
         return records
@@ -28,7 +22,12 @@ def with_alignment_removed(
     if not data or any(count != width for _, count in below_titles):
         return records
     body = [row for row, _ in below_titles]
-    if not (_is_ragged(body) or _has_spacers(body, records, positions)):
+    above = [row.cells for row in records.rows if row.line < body[0].line]
+    above += [line.text.lstrip("#").split("\t") for line in records.comments]
+    # A header with more names than that shows that some cells are empty.
+    if any(sum(bool(cell.strip()) for cell in cells) > width for cells in above):
+        return records
+    if not (_is_ragged(body) or (is_matrix and _has_spacers(body, records))):
         return records
     rows = [_aligned(row, width) for row in records.rows]
     return records._replace(delimiter=WHITESPACE, rows=rows)
@@ -62,16 +61,14 @@ def _is_plain(row: Row) -> bool:
     return not any(map(_is_numbers, row.cells))
 
 
-def _has_spacers(
-    body: Sequence[Row], records: Records, positions: Collection[int] | None
-) -> bool:
-    """Whether columns are empty from top to bottom, and are not meant as columns."""
+def _has_spacers(body: Sequence[Row], records: Records) -> bool:
+    """Whether columns of a matrix are empty from top to bottom, and are no absent bins."""
     rows = [row for row in records.rows if row.line >= body[0].line or row.reach > 1]
     filled = sorted({i for row in rows for i, cell in enumerate(row.cells) if cell})
     if len(filled) != len(_filled(body[0])) or filled[-1] < len(filled):
         return False
-    if positions is not None:
-        return any(each < filled[-1] and each not in filled for each in positions)
+    if filled[-1] + 1 == len(body):
+        return False  # With those columns it is square.
     # A matrix may have a column of absent bins, but hardly one after every other column.
     steps = {after - before for before, after in pairwise(filled)}
     has_empty_row = any(gap.text for gap in records.gaps)

@@ -26,11 +26,10 @@ def test_a_published_table_with_one_doubled_tab(outside_data):
         "1\t\t2\t3\n4\t5\t6\n7\t8\t9\n",
         "1\t2 3\n4\t5\t6\n7 \t 8\t9\n",
         "1 2 3\n4\t5\t6\n7\t8\t9\n",
-        "1\t\t2\t\t3\n4\t\t5\t\t6\n",
         "1\t2\n" * 300 + "3\t\t4\n",
         "3\t\t4\n" + "1\t2\n" * 300,
     ],
-    ids=range(7),
+    ids=range(6),
 )
 def test_tabs_that_align_are_white_space(saved, text):
     path = saved(text)
@@ -48,6 +47,21 @@ def test_any_white_space_beside_one_plain_row(tmp_path_factory, gaps):
     path = tmp_path_factory.mktemp("tabs") / "m.txt"
     path.write_text("1.5{}2{}3\n4\t5\t6\n7{}8{}9\n10{}11{}12\n".format(*gaps))
     assert_array_equal(read_matrix(path), np.loadtxt(path))
+
+
+def test_a_tab_too_many_after_every_column(saved):
+    path = saved("1\t\t2\t\t3\n4\t\t5\t\t6\n")
+    assert_array_equal(read_matrix(path), np.loadtxt(path))
+    with pytest.warns(CnpWarning, match="delimiter=' '"):
+        assert read_table(path, {"third": 2}).third.values.tolist() == [2, 5]
+    with pytest.warns(CnpWarning, match="delimiter=' '"):
+        assert read_matrix(saved("1\t\t2\n3\t\t4\n5\t\t6\n")).shape == (3, 3)
+
+
+@pytest.mark.parametrize("mark", ["", "# "])
+def test_a_wider_header_shows_that_cells_are_empty(saved, mark):
+    with pytest.raises(CnpError, match="ragged"):
+        read_table(saved(mark + "E\tnear\tfar\n1\t10\n2\t11\n3\t\t20\n4\t\t21\n"))
 
 
 def test_tabs_that_indent(saved):
@@ -110,13 +124,14 @@ def test_a_few_uneven_numbers_are_labels_with_a_warning(saved):
         (LABELLED + "Total,5.5,12,18.5\n", (4, 3)),
         ("4 1 0.5\n1 9 2\n0.5 2 16\n5.5 12 18.5\n", (4, 3)),
         ("4,1,0.5\n1,9,2\n0.5,2,16\n,12,18.5\n", (4, 3)),
+        ("4 1 .5 5.5\n1 9 2 12\n.5 2 16 18.5\n5.5 12 18.5 36\n", (4, 4)),
         ("4 1 0.5 5.5\n1 9 2 12\n0.5 2 16 18.5\n", (3, 4)),
         (
             ",a,b,c,All\na,4,1,.5,5.5\nb,1,9,2,12\nc,.5,2,16,18.5\nAll,5.5,12,18.5,36",
             (4, 4),
         ),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_totals_must_be_kept_or_dropped(saved, text, shape):
     path = saved(text)
@@ -129,6 +144,9 @@ def test_totals_must_be_kept_or_dropped(saved, text, shape):
 def test_a_total_that_does_not_add_up_is_told_of(saved):
     with pytest.warns(CnpWarning, match="row 'Total', which looks like a total"):
         assert read_matrix(saved(LABELLED + "Total,1,1,1\n")).shape == (4, 3)
+    assert read_matrix(saved(LABELLED + "Total,1,1,1\n"), totals="drop").shape == (3, 3)
+    with pytest.warns(CnpWarning, match="nothing is dropped"):
+        read_matrix(saved(LABELLED), totals="drop")
 
 
 @pytest.mark.parametrize(
