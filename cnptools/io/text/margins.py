@@ -40,12 +40,14 @@ def with_labels_first(records: Records) -> Records:
 
 def without_remarks(records: Records) -> Records:
     """Leave out the words to the right of the numbers, and say so."""
+    if not any(is_word(row.cells[row.reach - 1]) for row in records.rows[1:]):
+        return records
     layout = Layout.of(records)
     end = max(layout.numeric, default=layout.length) + 1
     longer = [row for row in records.rows if row.reach > end]
     data = [row for row in longer if any(map(is_value, layout.over_numbers(row)))]
     firsts = [next((i, c) for i, c in enumerate(r.cells[end:], end) if c) for r in data]
-    if len(records.rows) < 2 or not all(is_word(cell) for _, cell in firsts):
+    if not all(is_word(cell) for _, cell in firsts):
         return records
     # A slip in a number, or a dash in the place of one, is no remark.
     if not any(cell[0].isalpha() and not is_stand_in(cell) for _, cell in firsts):

@@ -11,8 +11,7 @@ from cnptools.io.text.records import Records, Row
 
 def with_alignment_removed(records: Records, *, is_matrix: bool) -> Records:
     """Take tabs for white space if no empty cell can be meant, and the rows then agree."""
-    last = records.rows[-1].cells
-    if all(_is_plain(row) and len(row.cells) == len(last) for row in records.rows):
+    if not _may_be_aligned(records.rows, is_matrix):
         return records
     filled = zip(records.rows, map(_filled, records.rows), strict=True)
     data = [(row, len(cells)) for row, cells in filled if any(map(is_value, cells))]
@@ -31,6 +30,15 @@ def with_alignment_removed(records: Records, *, is_matrix: bool) -> Records:
         return records
     rows = [_aligned(row, width) for row in records.rows]
     return records._replace(delimiter=WHITESPACE, rows=rows)
+
+
+def _may_be_aligned(rows: Sequence[Row], is_matrix: bool) -> bool:
+    """A quick look, which clears most files that a program wrote."""
+    return (
+        len({len(row.cells) for row in rows}) > 1
+        or (is_matrix and "" in rows[-1].cells)
+        or any(" " in "".join(row.cells) for row in rows)
+    )
 
 
 def _filled(row: Row) -> list[str]:
