@@ -104,6 +104,7 @@ EXAMPLES = {
 
 @may_be_biased
 @pytest.mark.parametrize("example", EXAMPLES)
+@pytest.mark.slow
 def test_it_agrees_with_compare_statistics_on_the_papers_examples(example):
     make, name, toys = EXAMPLES[example]
     table = cnp.compare_statistics(make("cnp"), toys, seed=1, workers=1).table
@@ -314,6 +315,7 @@ def test_the_report_shows_it(tmp_path):
     assert "n is biased" in page
 
 
+@pytest.mark.slow
 def test_no_interval_covers_badly_without_a_warning():
     cases = [coverage_study.studied(seed, 400, 2) for seed in range(1, 41)]
     bad = [each for each in cases if each.coverage + 2 * each.error < 0.6]

@@ -191,6 +191,7 @@ def test_a_fit_checks_the_record_where_it_ends():
     ],
     ids=["interval", "scan", "test", "goodness", "asimov", "toys"],
 )
+@pytest.mark.slow
 def test_so_does_every_other_question(question):
     with pytest.warns(cnp.TracingWarning, match="other values"):
         found = question(analysis_of(by_the_type))
