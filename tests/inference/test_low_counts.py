@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from iminuit import Minuit
-from support import COUNTING, along, flattened, literal_terms
+from support import COUNTING, along, flattened, literal_terms, may_be_biased
 
 import cnptools as cnp
 
@@ -90,6 +90,7 @@ def solve_both(family, statistic, seed):
     st.integers(0, 10**6),
 )
 @pytest.mark.slow
+@may_be_biased
 def test_no_minimum_is_worse_than_iminuits(family, statistic, seed):
     result, at_our_minimum, minuit = solve_both(family, statistic, seed)
     assert result.chi2 == pytest.approx(at_our_minimum, rel=1e-9, abs=1e-9)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import special, stats
-from support import along, flattened, on_off_data, on_off_model
+from support import along, flattened, may_be_biased, on_off_data, on_off_model
 
 import cnptools as cnp
 
@@ -124,6 +124,7 @@ def test_opaque_with_keywords_plain_arrays_and_several_results():
 @pytest.mark.parametrize("scale", [1, 0.05])
 @pytest.mark.parametrize("pulls_in_variance", [True, False])
 @pytest.mark.slow
+@may_be_biased
 def test_many_parameters_and_bounds(scale, pulls_in_variance):
     ds = on_off_data(5, scale, bins=8)
     seen = []

@@ -3,6 +3,7 @@
 import copy
 import warnings
 
+import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
@@ -338,7 +339,10 @@ def test_a_parameter_that_is_a_label_can_be_scanned_and_tested():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cnptools.TracingWarning")
-def test_the_fallback_reaches_workers():
+def test_the_fallback_reaches_workers(request):
+    # A worker cannot import this module.
+    cloudpickle.register_pickle_by_value(request.module)
+    request.addfinalizer(lambda: cloudpickle.unregister_pickle_by_value(request.module))
     options = {"seed": 1, "truth": {"cut": 6}}
     with ProcessPoolExecutor(1) as pool:
         toys = cnp.fit_toys(analysis_of(by_the_type), 2, executor=pool, **options)

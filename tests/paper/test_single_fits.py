@@ -52,6 +52,7 @@ def test_example_1_errors():
 
 @pytest.mark.parametrize("statistic", PAPER)
 @pytest.mark.slow
+@may_be_biased
 def test_example_2_agrees_with_scipy_in_all_1701_parameters(statistic):
     ds = on_off_data()
     result = cnp.fit(cnp.Analysis(on_off_model(ds), ds, statistic))
