@@ -67,6 +67,12 @@ def check_shape(shape: Sequence[int], subject: str, remedy: str = "") -> None:
         BINS.check(prod(sizes), subject, remedy)
 
 
+def check_length(values: Any, subject: str) -> None:
+    """Refuse too many values before they are copied. A range or a view takes no memory."""
+    size = len(values) if isinstance(values, range) else getattr(values, "size", 0)
+    BINS.check(size, subject, "Give fewer values.")
+
+
 def check_coupling(entries: int) -> None:
     """Refuse derivatives with more entries than the largest dense matrix has."""
     DENSE_ROWS.check(

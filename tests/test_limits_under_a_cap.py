@@ -76,6 +76,7 @@ REFUSED = {
     "cnp.feldman_cousins(analysis, {'mu': fine}, 10**6, seed=1)": RUN,
     "cnp.scan(analysis, {'mu': fine, 'b': fine})": BINS,
     "cnp.scan(analysis, {'mu': range(MANY)})": BINS,
+    "cnp.read_events('any.root', bins={'e': range(MANY)})": BINS,
     "cnp.fit(analysis, starts={'mu': fine, 'b': fine})": BINS,
     "coupled(lambda t: t.mean() * x)": DENSE,
     "coupled(lambda t: t / t.mean())": DENSE,

@@ -76,7 +76,7 @@ class Grid:
             axes[name] = np.sort(numbers_for(layout, name, own, values, what))
             if scalar and (repeated := axes[name][1:][np.diff(axes[name]) == 0]).size:
                 raise InvalidValueError(
-                    f"In {what}, {name!r} has {repeated[0]:g} twice. Use np.unique."
+                    f"{what} has {repeated[0]:g} twice for {name!r}. Use np.unique."
                 )
             elements.append(own)
         points, fewer = prod(each.size for each in axes.values()), "Give fewer points."

@@ -7,7 +7,7 @@ import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices
 from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameError
-from cnptools.limits import BINS
+from cnptools.limits import check_length
 from cnptools.model.layout import Layout
 from cnptools.phrases import listing
 from cnptools.spectra.labels import element_name
@@ -51,27 +51,25 @@ def numbers_for(
     layout: Layout, name: str, elements: Indices, values: Any, what: str
 ) -> Floats:
     """Some values for elements, as a vector. They must be finite and within the bounds."""
-    if isinstance(values, range | np.ndarray):  # These may take no memory so far.
-        size = len(values) if isinstance(values, range) else values.size
-        BINS.check(size, f"In {what}, {name!r}", "Give fewer values.")
+    check_length(values, f"{what}, for {name!r},")
     try:
         given = np.atleast_1d(values)
         if given.dtype.kind not in "iuf" or given.ndim > 1:
             raise ValueError
     except ValueError:
         raise InvalidTypeError(
-            f"In {what}, {name!r} takes a list of numbers, such as np.linspace(0, 1, 21)."
+            f"{what} takes a list of numbers for {name!r}, such as np.linspace(0, 1, 21)."
         ) from None
     numbers: Floats = given.astype(np.float64)
     if not (numbers.size and np.isfinite(numbers).all()):
         raise InvalidValueError(
-            f"In {what}, {name!r} has no values, or one that is not finite. Give numbers."
+            f"{what} has no values for {name!r}, or one that is not finite. Give numbers."
         )
     lower, upper = layout.lower[elements].max(), layout.upper[elements].min()
     if outside := numbers[(numbers < lower) | (numbers > upper)].tolist():
         raise InvalidValueError(
-            f"In {what}, {name!r} has {listing(outside, most=3)} outside its bounds, {lower:g} "
-            f"to {upper:g}. Change the values or the bounds."
+            f"{what} sets {name!r} to {listing(outside, most=3)} outside its bounds, "
+            f"{lower:g} to {upper:g}. Change the values or the bounds."
         )
     return numbers
 
@@ -89,7 +87,7 @@ def given_values(layout: Layout, values: Any, what: str) -> Floats:
         element = np.array([element_of(layout, name, what)])
         numbers = numbers_for(layout, name, element, value, what)
         if numbers.size > 1:
-            raise InvalidValueError(f"In {what}, {name!r} takes one number.")
+            raise InvalidValueError(f"{what} takes one number for {name!r}.")
         flat[element] = numbers
     if outside := np.flatnonzero(
         (flat < layout.lower) | (flat > layout.upper)
