@@ -72,11 +72,25 @@ class Dimensions:
             dim: _common_axis(dim, self._uses.get(dim, []), self._found.get(dim), mask)
             for dim in {**self._found, **self._uses}
         }
-        for dim, axis in axes.items():
-            pair = paired_name(dim)
-            if pair in axes and _is_second_side(axes[pair], axis):
-                axes[pair] = replace(axis, own_coords=None)
+        for dim in axes:
+            if (pair := paired_name(dim)) not in axes:
+                continue
+            if self._follows_edges(dim, axes[dim], axes[pair]):
+                axes[dim] = replace(axes[pair], title=axes[dim].title, own_coords=None)
+            if _is_second_side(axes[pair], axes[dim]) or self._follows_edges(
+                pair, axes[pair], axes[dim]
+            ):
+                axes[pair] = replace(axes[dim], own_coords=None)
         return axes
+
+    def _follows_edges(self, dim: str, own: Axis, other: Axis) -> bool:
+        """Whether one side of a matrix has only the labels that the other has beside edges."""
+        if not own.is_labelled or dim in self._found:
+            return False
+        placed = (
+            _on_edges_of(other, u.axis) for u in self._uses[dim] if not u.axis.is_bare
+        )
+        return all(axis is not None and axis.matches(other) for axis in placed)
 
 
 def numbered(stem: str) -> Iterator[str]:

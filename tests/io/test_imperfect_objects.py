@@ -210,3 +210,39 @@ def test_efficiencies_with_other_priors_are_not_added(cern_root, write_with_root
     ]
     with pytest.raises(cnp.CnpError, match="priors"):
         cnp.read_root(paths, {"e": "e"})
+
+
+@pytest.mark.parametrize("flow", [False, True])
+@pytest.mark.parametrize("sides", [("e", "e_2"), ("e_2", "e")])
+def test_labels_on_a_covariance_alone(cern_root, write_with_root, sides, flow):
+    matrix = cern_root.TH2D("cov", "", 3, 0, 3, 3, 0, 3)
+    spectrum = cern_root.TH1D("h", "", 3, 0, 3)
+    for each in (matrix, spectrum):
+        each.SetDirectory(0)
+    for number, word in enumerate(WORDS, 1):
+        matrix.GetXaxis().SetBinLabel(number, word)
+        matrix.GetYaxis().SetBinLabel(number, word)
+        matrix.SetBinContent(number, number, 1 / number)
+        spectrum.SetBinContent(number, 5)
+    path = write_with_root({"cov": matrix, "h": spectrum})
+    for dim in ("e", "e_2"):
+        ds = cnp.read_root(path, axes={"h": dim, "cov": sides}, flow=flow)
+        if flow:
+            ds = ds.isel(e=slice(1, -1), e_2=slice(1, -1))
+        assert ds.e_low.values.tolist() == ds.e_2_low.values.tolist() == EDGES[:-1]
+        assert ds.e_label.values.tolist() == list(WORDS)
+        assert_array_equal(ds.cov, np.diag([1, 1 / 2, 1 / 3]))
+        if dim == "e":
+            chi2 = cnp.chi2(ds.h, ds.h + 1, "none", covariance=cnp.Covariance(ds.cov))
+            assert chi2 == pytest.approx(6)
+
+
+def test_polygons_with_a_negative_sumw2(cern_root, write_with_root):
+    polygons = cern_root.TH2Poly()
+    polygons.Honeycomb(0, 0, 1, 1, 1)
+    polygons.Sumw2()
+    polygons.SetBinContent(1, 2)
+    polygons.GetSumw2().SetAt(-1, polygons.GetSumw2().GetSize() - 1)
+    with pytest.warns(cnp.CnpWarning, match="negative variance or NaN in 1 bin"):
+        ds = cnp.read_root(write_with_root({"p": polygons}))
+    assert_array_equal([ds.p, ds.p_variance], [[2], [np.nan]])

@@ -128,7 +128,16 @@ class Picky(Ranges):
         self.end_headers()
 
 
-@pytest.fixture(params=[Plain, Ranges, Picky])
+class Sizeless(Ranges):
+    """Sends parts of a file, but does not say how large the whole is."""
+
+    def send_header(self, keyword, value):
+        if keyword == "Content-Range":
+            value = value.partition("/")[0] + "/*"
+        super().send_header(keyword, value)
+
+
+@pytest.fixture(params=[Plain, Ranges, Picky, Sizeless])
 def server(request, tmp_path):
     handler = partial(request.param, directory=tmp_path)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as running:

@@ -228,3 +228,19 @@ def test_results_and_fitted_toys_that_hadd_has_added_are_refused(hadd):
         cnp.read_result(path)
     with pytest.raises(cnp.CnpError, match="'fitted toys', which does not add up"):
         cnp.read_root(path, {"mu": "toys/mu"})
+
+
+def test_the_title_of_the_contents_is_written_back(
+    cern_root, write_with_root, tmp_path
+):
+    line = cern_root.TH1D("line", ";E;Events / MeV", 2, 0, 2)
+    plane = cern_root.TH2D("plane", ";E;t;Rate", 2, 0, 2, 1, 0, 1)
+    for each in (line, plane):
+        each.SetDirectory(0)
+    ds = cnp.read_root(write_with_root({"line": line, "plane": plane}))
+    assert ds.line.attrs == {"contents_title": "Events / MeV"}
+    cnp.write_root(tmp_path / "f.root", ds)
+    with cern_root.TFile(str(tmp_path / "f.root")) as file:
+        assert file.Get("line").GetYaxis().GetTitle() == "Events / MeV"
+        assert file.Get("plane").GetYaxis().GetTitle() == "t"
+        assert file.Get("plane").GetZaxis().GetTitle() == "Rate"

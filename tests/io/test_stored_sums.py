@@ -139,3 +139,39 @@ def test_descending_bins_are_described(store):
     ds = xr.Dataset({"n": ("e", [1, 2])}, binned_coords("e", [0, 1, 2]))
     with pytest.raises(ValueError, match="2 bins from 0 to 2, descending"):
         cnp.read_root(store(a=ds, b=ds.isel(e=[1, 0])), {"n": "n"})
+
+
+@pytest.mark.parametrize(
+    ("dtype", "one", "other"),
+    [(np.float32, 0.1, 1000.7), (np.uint8, 200, 100), (bool, True, True)],
+)
+def test_a_sum_by_hadd_may_outgrow_its_type(store, hadd, dtype, one, other):
+    a, b = (xr.DataArray(np.array([each], dtype)) for each in (one, other))
+    total = cnp.read_root(hadd(store(a=a, b=b))).counts
+    assert total.item() == float(a.item()) + float(b.item())
+
+
+@pytest.mark.parametrize("dims", ["d", "de", "ed", "edf"])
+@pytest.mark.parametrize("labels", ["abc", "cab", "db"])
+def test_hadd_adds_labelled_bins_by_label(store, hadd, dims, labels):
+    def counts(labels):
+        array = xr.DataArray([float(ord(each)) for each in labels], {"d": list(labels)})
+        for dim in dims.replace("d", ""):
+            array = array * xr.DataArray(
+                [1, 7], binned_coords(dim, np.arange(3.0)), dim
+            )
+        return array.transpose(*dims)
+
+    a, b = counts("abc"), 10 * counts(labels)
+    total = cnp.read_root(hadd(store(a=a, b=b)), {"h": "counts"}, axes=tuple(dims)).h
+    wanted = sum(xr.align(a, b, join="outer", fill_value=0))
+    xr.testing.assert_equal(total.sortby("d"), wanted)
+
+
+@pytest.mark.parametrize("scale", [0, 1])
+@pytest.mark.parametrize("dims", ["d", "de", "def"])
+def test_hadd_keeps_the_bins_of_equal_labels(store, hadd, dims, scale):
+    values = scale * np.arange(-3.0, 2 ** len(dims) - 3).reshape([2] * len(dims))
+    array = xr.DataArray(values, {dim: [f"{dim}1", f"{dim}2"] for dim in dims})
+    total = cnp.read_root(hadd(store(a=array, b=array))).counts
+    xr.testing.assert_equal(total, 2 * array)

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 from uproot.writing import identify
 
-from cnptools.io.root.histograms import ERROR_OPTION, ERROR_OPTIONS
+from cnptools.io.root.histograms import CONTENTS_TITLE, ERROR_OPTION, ERROR_OPTIONS
 from cnptools.io.root.masks import MASK_NAME, split_mask
 from cnptools.spectra.axes import Floats, bin_centres
 from cnptools.spectra.grids import Axis, Histogram
 
 _MAX_TITLE_LENGTH = 1000  # The title is repeated in the key, which must fit in 32 kB.
+# TAxis::kAlphanumeric and kCanExtend. Without them hadd adds labelled bins by position.
+_MEETS_BY_LABEL = 0b11
 _OPTION_CODES = {name: code for code, name in ERROR_OPTIONS.items()}
 _BUILDERS = {1: identify.to_TH1x, 2: identify.to_TH2x, 3: identify.to_TH3x}
 
@@ -26,10 +28,17 @@ def to_root(histogram: Histogram, title: str) -> Any:
     histogram, mask = split_mask(histogram, list(map(root_labels, histogram.axes)))
     variances = histogram.variances
     option = _OPTION_CODES.get(str(histogram.attrs.get(ERROR_OPTION)), 0)
+    # ROOT's merging by label misplaces the bins of a labelled z axis, even if all agree.
+    by_label = not any(map(root_labels, histogram.axes[2:]))
     axes = {
-        f"f{letter.upper()}axis": _root_axis(axis, f"{letter}axis")
+        f"f{letter.upper()}axis": _root_axis(axis, f"{letter}axis", by_label=by_label)
         for letter, axis in zip("xyz", histogram.axes, strict=False)
     }
+    if title_of_contents := valid_text(str(histogram.attrs.get(CONTENTS_TITLE, ""))):
+        for letter in "xyz"[len(histogram.axes) :][:1]:
+            axes[f"f{letter.upper()}axis"] = identify.to_TAxis(
+                f"{letter}axis", title_of_contents, 1, 0.0, 1.0
+            )
     return _BUILDERS[len(histogram.axes)](
         fName=None,
         fTitle=valid_text(title)[:_MAX_TITLE_LENGTH],
@@ -60,8 +69,10 @@ def valid_text(text: str) -> str:
     return text.encode("utf-8", "backslashreplace").decode("utf-8")
 
 
-def _root_axis(axis: Axis, name: str) -> Any:
-    edges = axis.edges
+def _root_axis(axis: Axis, name: str, *, by_label: bool) -> Any:
+    edges, labels = axis.edges, root_labels(axis)
+    # As TAxis::SetBinLabel leaves an axis on which each bin has a label of its own.
+    is_indexed = len(set(labels or ()) - {""}) == axis.size
     with np.errstate(invalid="ignore", over="ignore"):
         regular = np.array_equal(edges, np.linspace(edges[0], edges[-1], len(edges)))
     return identify.to_TAxis(
@@ -71,7 +82,8 @@ def _root_axis(axis: Axis, name: str) -> Any:
         fXmin=edges[0],
         fXmax=edges[-1],
         fXbins=None if regular else edges,
-        fLabels=_label_list(root_labels(axis)),
+        fBits2=_MEETS_BY_LABEL if by_label and is_indexed else 0,
+        fLabels=_label_list(labels),
     )
 
 

@@ -6,7 +6,7 @@ and drop some flow bins, so the stored members are read instead.
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,14 +16,18 @@ from cnptools.io.root.masks import NO_MASKS, StoredMasks, with_masks
 from cnptools.limits import check_shape
 from cnptools.phrases import counted
 from cnptools.spectra.axes import Floats
-from cnptools.spectra.grids import Axis, Histogram
+from cnptools.spectra.grids import Axis, Grid, Histogram
 
 HISTOGRAM_RANKS = {f"TH{rank}{kind}": rank for rank in (1, 2, 3) for kind in "CSILFD"}
 # The attribute that says how ROOT computes the errors.
 ERROR_OPTION = "error_option"
+# The attribute with the title of the axis along which ROOT draws the contents.
+CONTENTS_TITLE = "contents_title"
 
 ERROR_OPTIONS = {1: "poisson", 2: "poisson2"}
 _CAN_EXTEND = 0b10  # TAxis::kCanExtend, in fBits2.
+
+_Contents = TypeVar("_Contents", Grid, Histogram)
 
 
 def axis_models(model: Any, rank: int) -> list[Any]:
@@ -50,11 +54,14 @@ def histogram_of(
     variances = in_cells(sumw2, axes) if len(sumw2) else None
     option = model.member("fBinStatErrOpt", none_if_missing=True)
     attrs = {ERROR_OPTION: ERROR_OPTIONS[option]} if option in ERROR_OPTIONS else {}
+    for upright in axis_models(model, rank + 1)[rank:]:
+        if title := clean_text(upright.member("fTitle")):
+            attrs[CONTENTS_TITLE] = title
     histogram = Histogram(axes, values, variances, title_of(model) | attrs)
     return with_masks(histogram, model, masks, source)
 
 
-def with_known_variances(histogram: Histogram, source: str) -> Histogram:
+def with_known_variances(histogram: _Contents, source: str) -> _Contents:
     """The histogram with NaN where its Sumw2 is no variance."""
     sumw2 = histogram.variances
     if sumw2 is None or not (invalid := ~(sumw2 >= 0)).any():

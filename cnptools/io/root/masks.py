@@ -85,9 +85,9 @@ def with_masks(
         bins = _bins(histogram, [axis.labels for axis in histogram.axes])
         if any(mask[name] != own for name, own in bins.items()):
             warn(
-                f"{source} had masked bins, but has since been rebinned or relabelled. So "
-                "they count as empty. To keep the mask, read the histogram as write_root "
-                "wrote it, and change its bins with cnptools."
+                f"{source} had masked bins, but has since been rebinned, relabelled or "
+                "merged with other labels. So they count as empty. To keep the mask, read "
+                "the histogram as write_root wrote it, and change or add it with cnptools."
             )
             continue
         is_masked = np.isnan(_added(np.zeros_like(histogram.values), mask, "contents"))

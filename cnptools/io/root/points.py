@@ -6,9 +6,9 @@ import numpy as np
 
 from cnptools.io.assembly import GRAPH, POLYGONS
 from cnptools.io.root.file import clean_text
-from cnptools.io.root.histograms import title_of
+from cnptools.io.root.histograms import title_of, with_known_variances
 from cnptools.spectra.axes import Floats, tile
-from cnptools.spectra.grids import FLOW_LEFT_OUT, KIND, Axis, Grid, check_variances
+from cnptools.spectra.grids import FLOW_LEFT_OUT, KIND, Axis, Grid
 
 GRAPHS = (
     *("TGraph", "TGraphErrors", "TGraphAsymmErrors", "TGraphBentErrors"),
@@ -59,7 +59,6 @@ def polygons(model: Any, source: str) -> Grid:
 
     sumw2 = np.array(model.member("fSumw2"), dtype=np.float64)
     variances = sumw2[_POLYGON_FLOW:].reshape(len(bins)) if sumw2.size else None
-    check_variances(variances, source)
     attrs: dict[str, Any] = title_of(model) | {KIND: POLYGONS}
     if (outside := model.member("fOverflow")).any():
         attrs[FLOW_LEFT_OUT] = float(outside.sum())
@@ -69,7 +68,8 @@ def polygons(model: Any, source: str) -> Grid:
         for side in ("min", "max")
     }
     axis = Axis(len(bins), labels=tuple(range(1, len(bins) + 1)), name="bin")
-    return Grid((axis,), column("fContent"), variances, attrs, boxes)
+    grid = Grid((axis,), column("fContent"), variances, attrs, boxes)
+    return with_known_variances(grid, source)
 
 
 def _column(model: Any, member: str) -> Floats:

@@ -242,9 +242,11 @@ class StoredDataset:
         with np.errstate(invalid="ignore", over="ignore"):
             typed: NDArray[Any] = values.astype(parse_dtype(entry["dtype"]))
         if not np.array_equal(typed, values, equal_nan=True):
-            raise self._changed(
-                self.prefix + owner, f"it is no longer {entry['dtype']}"
-            )
+            if not self._is_sum:
+                raise self._changed(
+                    self.prefix + owner, f"it is no longer {entry['dtype']}"
+                )
+            typed = values  # A sum need not fit the type of its terms.
         dims, attrs = self._entries[owner]["dims"], decode_attrs(entry["attrs"])
         return xr.Variable(dims, typed, attrs).transpose(*entry["dims"])
 

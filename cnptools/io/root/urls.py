@@ -5,6 +5,7 @@ import re
 import shutil
 import tempfile
 from contextlib import ExitStack
+from http import HTTPStatus
 from pathlib import Path
 from typing import IO
 from urllib.error import HTTPError
@@ -44,9 +45,13 @@ def locate_over_http(url: str, opened: ExitStack) -> tuple[str, int] | IO[bytes]
         if error.code in (404, 410):
             raise FileNotFoundError from None
         raise
+    total = _TOTAL.fullmatch(response.headers.get("Content-Range", ""))
+    if response.status == HTTPStatus.PARTIAL_CONTENT and not total:
+        # A server need not tell the size, and then only the whole file shows it.
+        response.close()
+        response = urlopen(response.url, timeout=_TIMEOUT_SECONDS)
     with response:
         start = response.read(len(_MARK))
-        total = _TOTAL.fullmatch(response.headers.get("Content-Range", ""))
         if total and start == _MARK:
             return response.url, int(total[1])
         # Some servers send only whole files.
