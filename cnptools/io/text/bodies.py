@@ -149,6 +149,14 @@ def _ragged(row: Row, model: Row, rows: Sequence[Row], records: Records) -> Exce
     remedy = "Give every row all its cells, with NaN where there is no such bin."
     if row is rows[0] and not all(map(is_value, row.cells)):
         remedy += f" If it is a title, pass skip={row.line}."
+        lacks_corner = len(row.cells) + 1 == len(model.cells) and is_word(
+            model.cells[0]
+        )
+        if lacks_corner and all(map(is_name, row.cells)):
+            remedy += " If it is the header, begin it with a name for the first column."
+    longer = max(row.cells, model.cells, key=len)
+    if delimiter == WHITESPACE and sum(map(is_word, longer)) > 1:
+        remedy += " If a label has spaces, put it in quotes."
     if delimiter == ",":
         remedy += " If numbers hold commas, quote them, or pass decimal=','."
     return InvalidValueError(

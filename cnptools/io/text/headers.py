@@ -22,6 +22,7 @@ from cnptools.io.text.words import (
     is_unit,
     is_word,
 )
+from cnptools.phrases import counted
 from cnptools.spectra.axes import Floats
 
 _SAMPLED_ROWS = 15
@@ -94,7 +95,17 @@ class HeaderSearch:
         leading = [self._regrouped(i) for i in range(next(complete, len(rows) - 1) + 1)]
         position = self._header_among(leading)
         if position is None:
-            return self._without_words(leading)
+            top = self._without_words(leading)
+            for row in () if top.header else leading[: top.start + 1]:
+                if self._hits(row) and not self._spans(row):
+                    raise self._doubt(
+                        row,
+                        f"has {counted(row.reach, 'name')} for "
+                        f"{counted(self.layout.length, 'column')}",
+                        "Give each column one name, in quotes if it has spaces, or give "
+                        "the columns by position.",
+                    )
+            return top
         for row in leading[:position]:
             if is_number(row.cells[0]) or self._is_mostly_numbers(row):
                 raise self._doubt(
@@ -238,6 +249,18 @@ class HeaderSearch:
             row.cells == [below.cells[0] for below in rows[position + 1 :]]
         ):
             return Row(row.line, ["", *row.cells])
+        if self.records.delimiter == "\t" and len(row.cells) != length:
+            # A header that was typed above the numbers of a program is aligned by eye.
+            filled = Row(row.line, [cell for cell in row.cells if cell])
+            words = Row(row.line, " ".join(row.cells).split())
+            if len(filled.cells) == length < row.reach and self._is_names(filled):
+                return filled
+            if (
+                len(words.cells) == length
+                and not self._spans(row)
+                and self._hits(words)
+            ):
+                return words
         return self._with_units_joined(row)
 
     def _with_units_joined(self, row: Row) -> Row:

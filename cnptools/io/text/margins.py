@@ -1,5 +1,6 @@
 """What people write beside and below a matrix: labels, remarks and totals."""
 
+import re
 from dataclasses import replace
 from typing import Literal
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from cnptools.errors import InvalidValueError, warn
 from cnptools.io.text.headers import Layout
-from cnptools.io.text.numbers import is_value
+from cnptools.io.text.numbers import is_number, is_value
+from cnptools.io.text.options import WHITESPACE
 from cnptools.io.text.records import Records, Row
 from cnptools.io.text.words import is_stand_in, is_total, is_word
 from cnptools.spectra.axes import Floats
@@ -17,6 +19,8 @@ Totals = Literal["keep", "drop"] | None
 
 # A spreadsheet adds up the numbers that it holds, but saves them rounded.
 _ROUNDING = 1e-3
+# A letter, perhaps after a bracket or what begins a comment in some language.
+_REMARK = re.compile(r"(?:[(\[!%]|//)? *[^\W\d_]")
 
 
 def with_labels_first(records: Records) -> Records:
@@ -40,25 +44,45 @@ def with_labels_first(records: Records) -> Records:
 
 def without_remarks(records: Records) -> Records:
     """Leave out the words to the right of the numbers, and say so."""
-    if not any(is_word(row.cells[row.reach - 1]) for row in records.rows[1:]):
+    below_header = records.rows[0 if is_number(records.rows[0].cells[0]) else 1 :]
+    if not any(is_word(row.cells[row.reach - 1]) for row in below_header):
         return records
     layout = Layout.of(records)
-    end = max(layout.numeric, default=layout.length) + 1
-    longer = [row for row in records.rows if row.reach > end]
-    data = [row for row in longer if any(map(is_value, layout.over_numbers(row)))]
-    firsts = [next((i, c) for i, c in enumerate(r.cells[end:], end) if c) for r in data]
-    if not all(is_word(cell) for _, cell in firsts):
+    data = [row for row in records.rows if any(map(is_value, layout.over_numbers(row)))]
+    # Spaces split a remark into cells, so there one number does not make a column.
+    enough = all if records.delimiter == WHITESPACE else any
+    numeric = [
+        place
+        for place in layout.numeric
+        if enough(place < row.reach and is_number(row.cells[place]) for row in data)
+    ]
+    end = max([max(numeric, default=0) + 1, *map(_end_of_numbers, data)])
+    firsts = [(row, place) for row in data if (place := _first_word(row, end))]
+    if not any(_is_remark(" ".join(row.cells[place:])) for row, place in firsts):
         return records
-    # A slip in a number, or a dash in the place of one, is no remark.
-    if not any(cell[0].isalpha() and not is_stand_in(cell) for _, cell in firsts):
-        return records
-    end = min(firsts)[0]
+    end, (last, place) = min(place for _, place in firsts), firsts[-1]
     warn(
         f"In {records.source}, the words from column {end} on, such as "
-        f"{firsts[-1][1][:60]!r} in line {data[-1].line}, are taken for remarks and left "
+        f"{last.cells[place][:60]!r} in line {last.line}, are taken for remarks and left "
         "out. If they are mistyped numbers, correct them."
     )
     return records._replace(rows=[Row(r.line, r.cells[:end]) for r in records.rows])
+
+
+def _first_word(row: Row, start: int) -> int | None:
+    return next((i for i in range(start, row.reach) if is_word(row.cells[i])), None)
+
+
+def _end_of_numbers(row: Row) -> int:
+    """Where a row's first run of numbers ends. A remark may have numbers of its own."""
+    first = next(i for i, cell in enumerate(row.cells) if is_value(cell))
+    run = row.cells[: _first_word(row, first)]
+    return next((i for i in range(len(run), 0, -1) if is_number(run[i - 1])), first + 1)
+
+
+def _is_remark(text: str) -> bool:
+    """A slip in a number, or a dash in the place of one, is no remark."""
+    return bool(_REMARK.match(text)) and not is_stand_in(text.strip())
 
 
 def without_spare_column(grid: Grid, source: str) -> Grid:

@@ -16,7 +16,7 @@ from cnptools.phrases import listing
 
 # A spreadsheet's errors, such as #N/A and #DIV/0!, begin rows of data.
 _COMMENT = re.compile(r"\s*(#(?!N/A\b|NV\b|[A-Z][A-Z/0]+[!?]|#{3,}[,;\t])|```)")
-_REMARK = re.compile(r"(?<=\d)\s+#\s.*")
+_REMARK = re.compile(r"(?:(?<=\d)|(?<=\d\.)|(?<=\b(?i:nan|inf)))\s+#\s.*")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _BEGINS_WITH_NUMBER = re.compile(r"\s*[+-]?\.?\d")
 _CONTENT = re.compile(r'[^\s,;"]')
@@ -128,7 +128,23 @@ def split_records(
             rows.append(row)
         else:
             gaps.append(Line(row.line, delimiter))
+    if spaced and any("#" in line.text for line in lines):
+        rows = _without_comments(rows)
     return Records(source, delimiter, rows, comments, gaps, doubtful)
+
+
+def _without_comments(rows: list[Row]) -> list[Row]:
+    """After a number, "#7" may be a label. It begins a comment if other rows end there."""
+    plain = (row.cells for row in rows if not any(map(_COMMENT.match, row.cells)))
+    end = max((len(cells) for cells in plain if is_value(cells[-1])), default=0)
+    return [
+        Row(line, cells[:end])
+        if 0 < end < len(cells)
+        and is_value(cells[end - 1])
+        and _COMMENT.match(cells[end])
+        else Row(line, cells)
+        for line, cells in rows
+    ]
 
 
 def split(text: str, delimiter: str) -> list[str]:

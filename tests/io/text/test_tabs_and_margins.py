@@ -198,3 +198,72 @@ def test_labels_in_the_last_column_are_no_remarks(saved):
 def test_an_empty_last_column_of_a_square_is_told_of(saved):
     with pytest.warns(CnpWarning, match="would make it square"):
         assert read_matrix(saved("1,2,\n3,5,\n7,6,\n")).shape == (3, 2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "det a b note\na 4 1 looks fine\nb 1 9 see run 12\n",
+        "a b\na 4 1 looks fine\nb 1 9\n",
+        ",a,b,note\na,4,1,n/a\nb,1,9,ok\n",
+        ",a,b,note\na,4,1,(prelim.)\nb,1,9,\n",
+        "4 1 ! first\n1 9\n",
+        "4 1 // run 7\n1 9 // the run is short\n",
+    ],
+)
+def test_remarks_of_any_length_and_beginning(saved, text):
+    with pytest.warns(CnpWarning, match="taken for remarks"):
+        assert_array_equal(read_matrix(saved(text)), [[4, 1], [1, 9]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,two,3\n4,five,6\n7,eight,nine\n",
+        "1 x 3 ok\n4 5 6\n",
+        "5 eV 3 eV\n6 eV 4 eV\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*from column 3 on")
+def test_numbers_beyond_a_word_are_not_dropped_as_remarks(saved, text):
+    with pytest.raises(CnpError, match=r"[Ll]ine \d"):
+        read_matrix(saved(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "4 1 #first bin\n1 9\n",
+        "4 1\n1 9 #2\n3 3\n",
+        "4. 1. # one\n1. 9. # two\n",
+        "4 nan # masked\n1 9\n",
+    ],
+)
+def test_comments_after_numbers(saved, text):
+    assert_array_equal(read_matrix(saved(text)), np.loadtxt(saved(text)))
+
+
+def test_a_column_of_labels_may_begin_with_a_hash(saved):
+    ds = read_table(saved("n run\n4 #1\n9 #2\n"), index="run")
+    assert ds.run.values.tolist() == ["#1", "#2"]
+
+
+@pytest.mark.parametrize("header", ["low high n", "low\t\thigh\tn", "low  high\tn"])
+def test_a_typed_header_above_tabs(saved, header):
+    path = saved(f"{header}\n0\t1\t5\n1\t2\t6\n")
+    ds = read_table(path, index={"e": ("low", "high")})
+    assert (ds.n.values.tolist(), ds.e_high.values.tolist()) == ([5, 6], [1, 2])
+
+
+def test_a_header_without_a_corner_is_told_of(saved):
+    with pytest.raises(CnpError, match="a name for the first column"):
+        read_matrix(saved("   u  v\na  4  1\nb  1  9\nc  2  3\n"))
+
+
+def test_spaces_in_names_and_labels_are_told_of(saved):
+    with pytest.raises(CnpError, match=r"Line 1 .* 3 names for 2 columns.*in quotes"):
+        read_table(saved("true energy n\n1 5\n2 6\n"), {"on": "n"})
+    with pytest.raises(CnpError, match="If a label has spaces, put it in quotes"):
+        read_matrix(saved("det a b\nfar hall 4 1\nnear 1 9\nmid 2 3\n"))
+    ds = read_table(saved('"true energy" n\n1 5\n2 6\n'), {"on": "n"})
+    assert ds.on.values.tolist() == [5, 6]
