@@ -14,7 +14,13 @@ from cnptools.errors import InvalidTypeError, InvalidValueError, UnknownNameErro
 from cnptools.phrases import listing, span
 from cnptools.spectra.axes import content_names, variance_name
 from cnptools.spectra.grids import KIND, is_ratio
-from cnptools.spectra.labels import as_floats, refuse, reordered, spread_over
+from cnptools.spectra.labels import (
+    as_floats,
+    element_name,
+    refuse,
+    reordered,
+    spread_over,
+)
 from cnptools.stats.builtin import GIVEN_VARIANCE, NONE, resolve
 from cnptools.stats.statistic import Statistic
 
@@ -22,10 +28,11 @@ StatisticLike = str | Statistic | Mapping[str, str | Statistic]
 Dims = Hashable | Iterable[Hashable] | None
 
 DEFAULT_NAME = "counts"
-# Data are not counts if the logarithm of their variance over their sum is beyond this,
-_OTHER_VARIANCE = 0.15
-# or if the two differ by so many errors in this share of the bins.
-_FAR_ERRORS, _FAR_SHARE = 5, 0.1
+# A variance's difference from its content, as a share of their mean: a trifle in one
+# bin, and what shows weights in the sum of all bins.
+_TRIFLE, _IN_SUM = 0.05, 0.15
+# Two counts of the same mean do not differ by so many errors.
+_FAR_ERRORS = 5
 
 
 @dataclass(frozen=True)
@@ -40,14 +47,9 @@ class Channel:
 
     @property
     def has_poisson_variances(self) -> bool:
-        """Whether it holds counts, with stored variances that equal them."""
-        if self.variance is None or not self.statistic.counts:
-            return False
-        stored, counts = (
-            self.variance.values[self.used],
-            self.observed.values[self.used],
-        )
-        return bool(np.allclose(stored, counts, rtol=1e-6, atol=0))
+        """Whether it holds counts, with stored variances that show no weights."""
+        is_stored = self.variance is not None and self.statistic.counts
+        return is_stored and self.warning_of_weights is None
 
     @cached_property
     def warning_of_weights(self) -> str | None:
@@ -56,17 +58,19 @@ class Channel:
             return None
         known = self.used & np.isfinite(self.variance.values)
         stored, counts = self.variance.values[known], self.observed.values[known]
-        if not (stored.any() and counts.any()):
+        if not (is_weighted := _weighted_bins(stored, counts)).any():
             return None
-        # Variances that were left behind by other counts of the same mean are no weights.
-        is_far = abs(stored - counts) > _FAR_ERRORS * np.sqrt(stored + counts)
-        ratios = stored.sum() / counts.sum(), is_far.mean()
-        if abs(np.log(abs(ratios[0]))) < _OTHER_VARIANCE and ratios[1] < _FAR_SHARE:
-            return None
-        each = stored[counts > 0] / counts[counts > 0]
+        bins = listing(
+            np.flatnonzero(known)[is_weighted].tolist(),
+            lambda place: element_name(self.name, self.observed, place),
+            most=3,
+        )
+        is_filled = is_weighted & (counts > 0)
+        ratios = span(stored[is_filled] / counts[is_filled], ".3g")
+        size = f"{ratios} times their contents" if ratios else "not zero"
         return (
             f"The data {self.name!r} are not counts: {variance_name(self.name)!r} is "
-            f"{span(each, '.3g')} times their contents. The statistic "
+            f"{size} in {bins}. The statistic "
             f"{self.statistic.name!r} is for counts and ignores that, so the errors are wrong. "
             "For weighted or scaled data, use statistic='given_variance'. To treat them as "
             "counts all the same, drop the variances."
@@ -75,6 +79,31 @@ class Channel:
     def terms(self, observed: Any, expected: Any, nominal: Any, given: Any) -> Any:
         """Each bin's contribution, for plain or traced arrays."""
         return self.statistic._terms(observed, expected, nominal, given)
+
+
+def _weighted_bins(
+    stored: NDArray[np.float64], counts: NDArray[np.float64]
+) -> NDArray[np.bool_]:
+    """The bins whose stored variances show weights.
+
+    Variances that were left behind by other counts of the same mean show none.
+    """
+    excess, variance = stored - counts, abs(stored) + counts
+    differs = abs(excess) > _TRIFLE / 2 * variance
+    if not (differs.any() and stored.any() and counts.any()):
+        return np.zeros_like(differs)
+    if abs(excess.sum()) > _IN_SUM / 2 * variance.sum():
+        return differs
+    if abs(excess[differs].sum()) > _FAR_ERRORS * np.sqrt(variance[differs].sum()):
+        return differs
+    if (excess[counts > 0] == 0).mean() >= 0.5:
+        # So many equal variances were not left behind, and the others are not by chance.
+        return np.asarray(
+            differs & ((abs(excess) > np.sqrt(variance)) | (counts % 1 != 0))
+        )
+    # The largest of many bins is farther out by chance.
+    errors = np.sqrt(_FAR_ERRORS**2 + 2 * np.log(counts.size))
+    return np.asarray(differs & (abs(excess) > errors * np.sqrt(variance)))
 
 
 def named_data(data: Any, variance: Any = None) -> dict[str, Any]:
