@@ -58,6 +58,7 @@ def require_matching(
         is_complete &= first.has_index and dims.count(name) == len(others) + 1
         for other in others:
             is_complete &= other.has_index
+            _require_same_levels(name, first.index, other.index)
             if not first.index.equals(other.index):
                 if by_position or not (first.has_index and other.has_index):
                     _require_same_order(name, first.index, other.index)
@@ -103,6 +104,18 @@ def _is_level(variables: _Variables, name: Hashable) -> bool:
     """Whether a coordinate is a part of stacked labels, which are compared as a whole."""
     own = variables.get(variables[name].dims[0])
     return isinstance(own, xr.IndexVariable) and name in (own.level_names or ())
+
+
+def _require_same_levels(
+    name: Hashable, first: "pd.Index[Any]", second: "pd.Index[Any]"
+) -> None:
+    """pandas compares stacked labels without the names of their levels."""
+    own, other = list(first.names), list(second.names)
+    if own != other and set(own) == set(other):
+        raise InvalidValueError(
+            f"In one array {name!r} is stacked from {own}, and in the other from {other}. "
+            "Stack both in the same order."
+        )
 
 
 def _require_same_set(

@@ -2,15 +2,17 @@
 
 xarray has no public way to do that. Its option `arithmetic_join="exact"` is shared by all
 threads, refuses labels that are merely in another order, and is ignored by `where`,
-`concat` and `Dataset`. So three private functions are wrapped for as long as any thread is
-inside `strict_joins`. No option is set, no lock is held while the user's function runs,
-and the wrappers change nothing for any other thread or for a forked process.
+`concat` and `Dataset`. So the functions through which arrays meet, some of them private,
+are wrapped for as long as any thread is inside `strict_joins`. No option is set, no lock
+is held while the user's function runs, and the wrappers change nothing for any other
+thread or for a forked process.
 """
 
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -19,7 +21,8 @@ from typing import Any, TypeVar
 
 import xarray as xr
 
-from cnptools.errors import CnpError, InvalidValueError, UnsupportedVersionError
+from cnptools.errors import CnpError, InvalidValueError, UnsupportedVersionError, warn
+from cnptools.phrases import listing
 from cnptools.spectra.alignment import Match, require_matching
 from cnptools.spectra.axes import binned_coords
 
@@ -39,7 +42,6 @@ class _Scope:
 
     is_own: Callable[[Any], object]
     thread: int = field(default_factory=threading.get_ident)
-    older_threads: list[threading.Thread] = field(default_factory=threading.enumerate)
     mismatches: dict[threading.Thread, CnpError] = field(default_factory=dict)
     helpers: set[threading.Thread] = field(default_factory=set)
 
@@ -60,6 +62,13 @@ class _Hooks:
                 self._wrap(xr.Coordinates, "_merge_inplace", self._updating)
                 datasets = import_module("xarray.core.dataset")
                 self._wrap(datasets, "dataset_update_method", self._assigning)
+                self._wrap(xr.Dataset, "_inplace_binary_op", self._updating)
+                self._wrap(xr.Dataset, "_binary_op", self._pairing_variables)
+                self._wrap(xr.DataArray, "__setitem__", self._setting)
+                self._wrap(xr.DataArray, "isel", self._selecting)
+                self._wrap(xr.Dataset, "isel", self._selecting)
+                self._wrap(xr.Dataset, "sel", self._selecting)
+                self._wrap(ThreadPoolExecutor, "submit", self._submitting)
             self._scopes += (scope,)
 
     def leave(self, scope: _Scope) -> None:
@@ -106,12 +115,56 @@ class _Hooks:
         original(aligner, objects, **options)
 
     def _updating(
-        self, original: Any, coords: Any, other: Any, *rest: Any, **options: Any
+        self, original: Any, own: Any, other: Any, /, *rest: Any, **options: Any
     ) -> Any:
         """In-place arithmetic, such as `+=`, does not align."""
-        if other is not None:
-            self._check((coords, other))
-        return original(coords, other, *rest, **options)
+        if isinstance(other, xr.Coordinates | xr.DataArray | xr.Dataset):
+            self._check((own, other))
+        return original(own, other, *rest, **options)
+
+    def _pairing_variables(
+        self, original: Any, own: Any, other: Any, /, *rest: Any, **options: Any
+    ) -> Any:
+        """Arithmetic between Datasets keeps only the variables that both have."""
+        are_pairs = self._is_strict() and isinstance(other, Mapping)
+        if are_pairs and (lost := sorted(set(own) ^ set(other), key=str)):
+            warn(
+                f"Arithmetic between two Datasets drops {listing(lost, repr)}, which "
+                "only one of them has. If that is meant, select the variables first, "
+                "as in ds[['near', 'far']]."
+            )
+        return original(own, other, *rest, **options)
+
+    def _setting(self, original: Any, array: Any, key: Any, value: Any) -> None:
+        """Assigning to some elements compares their labels, but not their edges."""
+        is_labelled = isinstance(value, xr.DataArray) and not isinstance(key, str)
+        if is_labelled and self._is_strict():
+            self._check((array[key], value), by_position=True)
+        original(array, key, value)
+
+    def _selecting(
+        self, original: Any, own: Any, indexers: Any = None, *rest: Any, **named: Any
+    ) -> Any:
+        """A Boolean mask is applied by position, whatever its labels."""
+        given = indexers if isinstance(indexers, Mapping) else named
+        for dim, mask in given.items():
+            is_mask = isinstance(mask, xr.DataArray) and mask.dtype == bool
+            if is_mask and mask.dims == (dim,):
+                self._check((own, mask), by_position=True)
+        return original(own, indexers, *rest, **named)
+
+    def _submitting(
+        self, original: Any, pool: Any, task: Any, /, *given: Any, **named: Any
+    ) -> Any:
+        """A task that a strict thread hands to a pool is strict too."""
+
+        def strictly() -> Any:
+            with _entered(_Scope(_nothing)):
+                return task(*given, **named)
+
+        if self._is_strict():
+            return original(pool, strictly)
+        return original(pool, task, *given, **named)
 
     def _assigning(self, original: Any, dataset: xr.Dataset, other: Any) -> Any:
         """Assigning to a Dataset drops the new arrays' edges before it aligns them."""
@@ -120,13 +173,16 @@ class _Hooks:
             self._check((dataset, *arrays))
         return original(dataset, other)
 
+    def _is_strict(self) -> bool:
+        thread = threading.get_ident()
+        return any(scope.thread == thread for scope in self._scopes)
+
     def _check(self, objects: tuple[Any, ...], **options: Any) -> Match | None:
         """Refuse a mismatch in a strict thread, and only note one in any other."""
-        scopes, thread = self._scopes, threading.get_ident()
         coordinates = (getattr(each, "coords", each) for each in objects)
-        if any(scope.thread == thread for scope in scopes):
+        if self._is_strict():
             return require_matching(coordinates, **options)
-        other = threading.current_thread()
+        scopes, other = self._scopes, threading.current_thread()
         # Whatever goes wrong in looking at another thread's arrays must not reach it.
         with suppress(Exception):
             for scope in scopes:
@@ -179,13 +235,14 @@ def call_strictly(
     call. An unrelated thread may begin then by chance, so that must happen in two calls.
     """
     _require_working_hooks()
+    older_threads = threading.enumerate()
     for is_repeat in (False, True):
         with _entered(_Scope(is_own)) as scope:
             result = function()
         suspects = {
             thread: error
             for thread, error in list(scope.mismatches.items())
-            if thread in scope.helpers or thread not in scope.older_threads
+            if thread in scope.helpers or thread not in older_threads
         }
         for thread, error in suspects.items():
             if is_repeat or thread in scope.helpers:
@@ -208,6 +265,9 @@ def _require_working_hooks() -> None:
         "Dataset": lambda: xr.Dataset({"first": first, "wider": wider}),
         "assign": lambda: first.to_dataset(name="first").assign(wider=wider),
         "+=": lambda: first.copy().__iadd__(wider),
+        "Dataset +=": lambda: first.to_dataset(name="first").__iadd__(wider),
+        "[]=": lambda: first.copy().__setitem__(..., wider),
+        "mask": lambda: first.sel(x=wider > 0),
     }
     for name, join in joins.items():
         try:

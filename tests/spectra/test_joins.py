@@ -45,6 +45,10 @@ def added_in_place(first, second):
     return first
 
 
+def dataset_added_in_place(first, second):
+    return added_in_place(first.to_dataset(name="a"), second)
+
+
 JOINS = {
     "arithmetic": lambda a, b: a * b,
     "ufunc": np.multiply,
@@ -59,6 +63,7 @@ JOINS = {
     "two Datasets": lambda a, b: a.to_dataset(name="a") * b.to_dataset(name="a"),
     "assign": lambda a, b: a.to_dataset(name="a").assign(b=b),
     "in place": added_in_place,
+    "Dataset in place": dataset_added_in_place,
     **{
         how: lambda a, b, how=how: xr.align(a, b, join=how)[0]
         for how in ("inner", "outer", "left", "right", "exact", "override")
@@ -132,6 +137,46 @@ def test_a_join_by_position_allows_rounding_but_no_other_order():
         analysis_of(overridden([1.0, 0.3]))
 
 
+def test_labels_that_are_stacked_in_another_order_are_refused():
+    square = xr.DataArray([[1.0, 9], [0, 0]], {"period": [1, 2], "run": [1, 2]})
+    with pytest.raises(cnp.CnpError, match="Stack both in the same order"):
+        analysis_of(lambda mu: mu * total(stacked(square) * stacked(square.T)))
+
+
+@pytest.mark.parametrize("select", ["sel", "isel", "__getitem__"])
+def test_a_mask_must_have_the_labels_in_the_same_order(select):
+    rising = FLUX * along("detector", [1.0, 2, 3], ["x", "y", "z"])
+
+    def masked(mask):
+        return lambda mu: getattr(mu * rising, select)({"detector": mask}).sum(
+            "detector"
+        )
+
+    mask = FLUX.detector == "z"
+    assert analysis_of(masked(mask)).chi2() == pytest.approx(0)
+    with pytest.raises(cnp.CnpError, match="differ in their order"):
+        analysis_of(masked(mask[[2, 0, 1]]))
+
+
+def test_assigning_to_elements_compares_edges():
+    def predict(mu, other=NARROW):
+        array = mu * WIDE
+        array[:] = 10 * other
+        return total(array)
+
+    assert analysis_of(lambda mu: mu * predict(mu, WIDE)).chi2() == pytest.approx(0)
+    with pytest.raises(cnp.CnpError, match="different bins"):
+        analysis_of(lambda mu: predict(mu))
+
+
+def test_a_variable_that_arithmetic_drops_is_named():
+    signal = xr.Dataset({"near": DATA, "far": DATA})
+    with pytest.warns(cnp.CnpWarning, match="drops 'far'"):
+        analysis_of(lambda mu: (mu * signal + signal[["near"]]).near)
+    assert analysis_of(lambda mu: (mu * signal + signal).near).chi2(mu=0) == 0
+    assert list(meanwhile(lambda: signal + signal[["near"]])) == ["near"]
+
+
 @pytest.mark.parametrize("join", ["inner", "outer", "left", "exact"])
 def test_the_users_own_option_changes_nothing(join):
     with xr.set_options(arithmetic_join=join):
@@ -202,11 +247,23 @@ def test_n3_helper_threads_are_checked():
         def in_old_thread(mu, other):
             return old.submit(lambda: mu * (FLUX * other)).result().sum("detector")
 
-        for helped in (in_new_thread, in_old_thread):
+        def constants_in_old_thread(mu, other):
+            return mu * old.submit(lambda: FLUX * other).result().sum("detector")
+
+        def in_plain_thread(mu, other):
+            found = []
+            thread = threading.Thread(target=lambda: found.append(FLUX * other))
+            thread.start()
+            thread.join()
+            return mu * found[0].sum("detector")
+
+        ways = in_new_thread, in_old_thread, constants_in_old_thread, in_plain_thread
+        for helped in ways:
             good = analysis_of(lambda mu, f=helped: f(mu, FLUX))
             assert cnp.fit(good).values.mu == pytest.approx(0.1)
-            with pytest.raises(cnp.CnpError, match=r"helper thread.*'z'"):
+            with pytest.raises(cnp.CnpError, match=r"labels of .* differ.*'z'"):
                 analysis_of(lambda mu, f=helped: f(mu, EFFICIENCY))
+        assert old.submit(lambda: FLUX * EFFICIENCY).result().shape == (2, 2)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="This system cannot fork")
@@ -228,7 +285,8 @@ def test_n3_a_forked_process_is_untouched_and_checks_its_own_labels():
 
 
 def test_xarray_is_left_as_it_was():
-    owners = xr.structure.alignment.Aligner, xr.Coordinates
+    owners = xr.structure.alignment.Aligner, xr.Coordinates, xr.Dataset, xr.DataArray
+    owners += (ThreadPoolExecutor,)
     before = [dict(vars(each)) for each in owners], dict(xr.get_options())
     with pytest.raises(cnp.CnpError):
         analysis_of(lambda mu: total(mu * FLUX * EFFICIENCY))
