@@ -1,6 +1,7 @@
 """An array that records what is done to it, for xarray and NumPy to work on."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -37,6 +38,8 @@ class Traced(NDArrayOperatorsMixin):
         # Once it has a view or is one: its elements, their positions, and when it read them.
         self._buffer: Buffer | None = None
         self._positions, self._version = _NO_POSITIONS, 0
+        # NumPy would give a scalar, which no update changes, but xarray makes it an array.
+        self._may_be_scalar = not recorded.shape
         # The graph holds truth values as 0 and 1, but xarray needs to be told.
         self.dtype: np.dtype[Any] = np.dtype(dtype)
         # xarray's sum arrives as isnan, where and sum. These let it be recognised.
@@ -108,8 +111,9 @@ class Traced(NDArrayOperatorsMixin):
             raise EscapeError(f"{ufunc.__name__} writes into another array")
         result = self._nans() if ufunc is np.isnan else _apply_ufunc(ufunc, inputs)
         if out is not None and isinstance(out[0], Traced):
-            out[0][...] = result
-            return out[0]
+            target = out[0].reshape(()) if out[0]._may_be_scalar else out[0]
+            target[...] = result
+            return target
         if out is not None:
             spoil(out[0])
         return result
@@ -131,16 +135,30 @@ class Traced(NDArrayOperatorsMixin):
             )
         if function not in FUNCTIONS:
             raise EscapeError(f"{function.__name__} cannot be recorded")
+        if self._gives_view(function, arguments, options):
+            return self._moved(partial(_on_positions, function, arguments, options))
+        dtype = _result_type(function, arguments, options)
         options = {name: _unwrap(value) for name, value in options.items()}
         plain = _unwrap(arguments)
         if function is np.sum and self._zeroed_nans_of is not None:
             function, plain = np.nansum, (self._zeroed_nans_of, *plain[1:])
         result = FUNCTIONS[function](*plain, **options)
-        result = _wrap(result, _result_type(function, arguments))
+        result = _wrap(_as_type(result, function, dtype), dtype)
         if function is np.where and _zeroes_nans(*arguments):
             result = Traced(recorded(result))
             result._zeroed_nans_of = arguments[2].recorded
         return result
+
+    def _gives_view(
+        self, function: Callable[..., Any], arguments: Any, options: Any
+    ) -> bool:
+        """Whether a function has nothing to compute, as in `xr.dot(a, dim=[])`."""
+        arrays = [id(each) for each in arguments if hasattr(each, "shape")]
+        if function not in (np.einsum, np.diff) or arrays != [id(self)]:
+            return False
+        positions = self.recorded.numbered()
+        moved = _on_positions(function, arguments, options, positions)
+        return np.may_share_memory(moved, positions)
 
     def _nans(self) -> "Traced":
         mask = Traced(Shaped(nans_of(self.recorded.node), self.shape), np.bool_)
@@ -168,6 +186,7 @@ class Traced(NDArrayOperatorsMixin):
             return buffer.constant_view(result, positions)
         result._buffer, result._positions = buffer, positions
         result._version = buffer.version
+        result._may_be_scalar &= reshapes
         return result
 
     def __getitem__(self, key: Any) -> Any:
@@ -263,7 +282,8 @@ def _apply_ufunc(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
         each.recorded if isinstance(each, Traced) else recorded(each) for each in inputs
     ]
     if ufunc is np.matmul:
-        return _wrap(matmul(*arrays), np.float64)
+        dtype = np.result_type(*map(_dtype, inputs))
+        return _wrap(_as_type(matmul(*arrays), ufunc, dtype), dtype)
     dtype = ufunc.resolve_dtypes((*map(_dtype, inputs), None))[-1]
     if dtype == np.bool_:
         ufunc = {**_LOGICAL, np.add: np.logical_or}.get(ufunc, ufunc)
@@ -284,11 +304,38 @@ def _dtype(value: Any) -> Any:
     return value.dtype if isinstance(value, Traced) else np.asarray(value).dtype
 
 
-def _result_type(function: Callable[..., Any], arguments: Any) -> Any:
-    """Truth values stay so when they are chosen between."""
-    operands = arguments[1:] if function is np.where else ()
-    truth = bool(operands) and all(_dtype(each) == np.bool_ for each in operands)
-    return np.bool_ if truth else np.float64
+def _on_positions(
+    function: Callable[..., Any], arguments: Any, options: Any, positions: Indices
+) -> Any:
+    plain = (positions if isinstance(each, Traced) else each for each in arguments)
+    return function(*plain, **options)
+
+
+def _result_type(function: Callable[..., Any], arguments: Any, options: Any) -> Any:
+    """Where all traced arrays hold truth values, NumPy is asked whether its result would."""
+    kinds: set[str] = set()
+
+    def stand_in(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return type(value)(map(stand_in, value))
+        if not isinstance(value, Traced):
+            return value
+        kinds.add(value.dtype.kind)
+        return np.broadcast_to(value.dtype.type(1), value.shape)
+
+    plain, named = stand_in(arguments), {k: stand_in(v) for k, v in options.items()}
+    return _dtype(function(*plain, **named)) if kinds == {"b"} else np.float64
+
+
+def _as_type(result: Any, function: Callable[..., Any], dtype: Any) -> Any:
+    """NumPy adds truth values by "or", where the record has counted them."""
+    if dtype != np.bool_ or function is np.where:
+        return result
+    if function is np.diff:
+        raise EscapeError("it takes differences of truth values")
+    if isinstance(result, Shaped):
+        return operations.elementwise(np.not_equal, result, operations.constant(0))
+    return result.astype(dtype) if isinstance(result, np.ndarray) else result
 
 
 def _is_labelled(value: Any) -> bool:

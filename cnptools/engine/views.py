@@ -32,6 +32,7 @@ class Buffer:
 
     Whether NumPy's reshape is a view depends on strides, which a record does not have. So
     it gets a buffer of its own, and an update of either makes the `source` or it unreadable.
+    A single number is updated through a reshape, since it may be an immutable scalar.
     """
 
     def __init__(self, array: Shaped, source: "Buffer | None" = None) -> None:
@@ -44,8 +45,8 @@ class Buffer:
     def version(self) -> int:
         if self._own_version != self._writes.total:
             raise EscapeError(
-                "it updates an array in place, and then uses another that was reshaped or "
-                "stacked from the same data (use .copy() before the update)"
+                "it updates an array in place, and then uses another that may share its "
+                "data, such as a reshaped or stacked one (use .copy() before the update)"
             )
         return self._own_version
 

@@ -267,6 +267,18 @@ class Minimiser:
                     if own.size:
                         self._fit_generally(own, x[: len(self._fixed)], batch, minima)
 
+    def confirm(self, minima: Minima) -> None:
+        """Raise `RecordMismatch` if the record proves wrong where some fits have ended."""
+        count, x = len(self._fixed), minima.x
+        if minima.faults:
+            x = np.delete(x, list(minima.faults), axis=1)
+        if not (is_parameter := self._wanted < count).all():
+            x = x[is_parameter]
+        with self._setting.lock:
+            self._setting.problem.confirm_if_new(
+                x, self._wanted[is_parameter], self._start[:count]
+            )
+
     def whole(self, starts: Floats | None, count: int) -> Floats:
         """Some fits' starts for all variables."""
         if starts is None:

@@ -217,7 +217,7 @@ def fit_batch(
         [np.count_nonzero(data[c.record.used], axis=0) for c in problem.comparisons],
         axis=0,
     )
-    unpulled = (roles.fitted | roles.unused) & ~layout.pulled[problem.trace.free, None]
+    unpulled = roles.fitted & ~layout.pulled[problem.trace.free, None]
     moved = None
     if roles.absent.any():
         moved = values.replace(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnptools.engine.arrays import Floats, Indices
+from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.errors import (
     CnpWarning,
     InvalidTypeError,
@@ -22,7 +22,12 @@ from cnptools.model.model import Model
 from cnptools.model.observed import OBSERVED, Observed
 from cnptools.model.penalties import Penalties
 from cnptools.model.problem import Construction, Problem
-from cnptools.model.tracing import RecordMismatch, Trace, warn_of_escape
+from cnptools.model.tracing import (
+    RecordMismatch,
+    Trace,
+    allowing_labels,
+    warn_of_escape,
+)
 from cnptools.model.truth import Truth
 from cnptools.model.values import chi_square_at
 from cnptools.options import checked_flag
@@ -143,12 +148,21 @@ class Analysis:
                 "Analysis(Model(predict, ...), data)."
             )
         layout, observed = model._layout, Observed(_snapshot(arguments["data"]))
-        trace = Trace(
-            model._function, layout, layout.free, observed, untraced=model._untraced
-        )
         self._is_asimov = is_asimov
-        self._build(trace, None, None, **arguments)
-        warn_of_escape(trace)
+
+        def record(held_only: Mask) -> Trace:
+            trace = Trace(
+                model._function,
+                layout,
+                layout.free,
+                observed,
+                held_only=held_only,
+                untraced=model._untraced,
+            )
+            self._build(trace, None, None, **arguments)
+            return trace
+
+        warn_of_escape(allowing_labels(record, layout.free & layout.released))
 
     def _build(
         self,
@@ -336,6 +350,11 @@ class Analysis:
                 problem.scatter(named, lanes, False), x, problem.point(given, lanes)
             )
             totals[lanes] = chi_square_at(problem, x, lanes)
+            defined = x[:, np.isfinite(totals[lanes]) & np.isfinite(x).all(axis=0)]
+            try:
+                problem.confirm_if_new(defined, np.arange(len(x)), x[:, :1])
+            except RecordMismatch as mismatch:
+                return self._untracing(mismatch).chi2(**values)
         result: float | xr.DataArray = problem.slices.labelled(totals, "chi2")
         return result
 
@@ -362,8 +381,13 @@ class Analysis:
             problem.asimov_term is not None
         ):  # It is worked out at the parameters' values.
             constants[:] = np.nan
-        trace = problem.trace.with_free(free, constants)
-        return Problem(trace, problem.covariance.on(trace), problem.construction)
+
+        def record(held_only: Mask) -> Problem:
+            trace = problem.trace.with_free(free, constants, held_only)
+            return Problem(trace, problem.covariance.on(trace), problem.construction)
+
+        released = free & (layout.released | ~layout.free) & np.isnan(constants)
+        return allowing_labels(record, released)
 
     def _releasing(self, elements: Indices, lower: Mapping[int, float]) -> "Analysis":
         """A copy in which some elements are free, and some have another lower bound."""

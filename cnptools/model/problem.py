@@ -17,6 +17,7 @@ from cnptools.engine.objective import Objective
 from cnptools.engine.terms import ChiSquare, Data, Term
 from cnptools.errors import InvalidValueError
 from cnptools.model.asimov import AsimovTerm
+from cnptools.model.checked_range import CheckedRange, far_apart
 from cnptools.model.comparison import Comparison, labelled_prediction
 from cnptools.model.covariances import CovarianceRecord
 from cnptools.model.elements import given_values
@@ -87,6 +88,7 @@ class Problem:
         self.covariance = covariance
         self._for_toys: dict[Hashable, Problem] = {}
         self._solvers: dict[Hashable, CompiledSolver | None] = {}
+        self._checked = CheckedRange(self.layout.centre[trace.free])
         channels, log_determinant = construction.channels, construction.log_determinant
         if construction.is_asimov:
             channels = [replace(c, statistic=c.statistic._for_asimov) for c in channels]
@@ -180,14 +182,25 @@ class Problem:
             trace.require_unchanged()
 
     def confirm(self, points: Floats) -> None:
-        """Compare the records with their functions at the point farthest from the start."""
-        variables = self.trace.variables
+        """Compare the records with their functions at a few points that lie far apart."""
         points = points[:, np.isfinite(points).all(axis=0)]
-        if points.size:
-            start = self.layout.centre[self.trace.free, None]
-            distances = (abs(points - start) / variables.scale[:, None]).sum(axis=0)
+        start = self.layout.centre[self.trace.free, None]
+        for point in far_apart(points, start, self.trace.variables.scale[:, None]).T:
             for trace in self.traces:
-                trace.confirm(points[:, [distances.argmax()]])
+                trace.confirm(point[:, None])
+
+    def confirm_if_new(
+        self, values: Floats, variables: Indices, others: Floats
+    ) -> None:
+        """The same for finite values of some variables, if they go farther than any before.
+
+        The remaining variables are as in `others`, which is one point.
+        """
+        if values.size and not self._checked.holds(variables, values):
+            points = others.repeat(values.shape[1], axis=1)
+            points[variables] = values
+            self.confirm(points)
+            self._checked.extend(points)
 
     def near_start(self) -> list[Floats]:
         """The variables at their start, and at a generic point near it."""

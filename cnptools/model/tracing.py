@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -30,6 +30,8 @@ from cnptools.model.observed import OBSERVED, Observed, asks_for_data
 from cnptools.model.opaque import opaque, traced_in
 from cnptools.spectra.joins import HelperThreadError, call_strictly
 from cnptools.spectra.labels import float_values
+
+_Record = TypeVar("_Record")
 
 # The record may round differently from xarray: this much of an element, or of the largest.
 _OWN_ROUNDING, _SHARED_ROUNDING = 1e-7, 1e-11
@@ -63,6 +65,7 @@ class Trace:
     Args:
         constants: NaN, or the one value that a free element will be held at. The
             functions get that as a plain number, so they may branch on it.
+        held_only: Further free elements that are never given values in between.
         untraced: The reason not to record a function, by what it is.
     """
 
@@ -74,6 +77,7 @@ class Trace:
         observed: Observed,
         *,
         constants: Floats | None = None,
+        held_only: Mask | bool = False,
         untraced: Mapping[str, str] | None = None,
     ) -> None:
         self.layout, self.free, self.observed = layout, free, observed
@@ -85,16 +89,8 @@ class Trace:
         self._is_constant = ~np.isnan(constants)
         self._start = np.where(self._is_constant, constants, layout.centre)
         data_key = OBSERVED if asks_for_data(function, layout.parameters) else None
-        self._make_variables(self._is_constant)
-        try:
-            self._begin(function, "prediction", data_key)
-        except Exception as error:
-            # What the user fixed may be a label, which has no values in between.
-            released = free & (layout.released | ~layout.free) & ~self._is_constant
-            if isinstance(error, CnpError) or not released.any():
-                raise
-            self._make_variables(self._is_constant | released)
-            self._begin(function, "prediction", data_key)
+        self._make_variables(self._is_constant | held_only)
+        self._begin(function, "prediction", data_key)
 
     def _make_variables(self, held_only: Mask) -> None:
         layout, free, start = self.layout, self.free, self._start[self.free]
@@ -162,7 +158,7 @@ class Trace:
         moving = self.free & ~self.layout.pulled
         return self._record(moving, self._plain(self.generic_values(moving)))
 
-    def with_free(self, free: Mask, constants: Floats) -> "Trace":
+    def with_free(self, free: Mask, constants: Floats, held_only: Mask) -> "Trace":
         """Record the same prediction as a function of other elements."""
         self.require_unchanged()
         return Trace(
@@ -171,6 +167,7 @@ class Trace:
             free,
             self.observed,
             constants=constants,
+            held_only=held_only,
             untraced=self._untraced,
         )
 
@@ -300,6 +297,20 @@ class Trace:
             flat = np.broadcast_to(values[record.node][:, 0], record.size)
             replayed[name] = flat.reshape(record.shape)
         return replayed
+
+
+def allowing_labels(record: Callable[[Mask], _Record], released: Mask) -> _Record:
+    """Record an analysis's functions, given the elements that are `held_only`.
+
+    What the user fixed and a call has `released` may be a label, which has no values in
+    between. That shows as an error in any of the functions.
+    """
+    try:
+        return record(np.zeros_like(released))
+    except Exception as error:
+        if isinstance(error, CnpError) or not released.any():
+            raise
+    return record(released)
 
 
 def warn_of_escape(trace: Trace | None) -> None:

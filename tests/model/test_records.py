@@ -107,6 +107,26 @@ def under_a_constant_part(n, cut):
     return head.mean() * spectrum(n, cut)
 
 
+def through_an_empty_sum(n, cut):
+    y = spectrum(n, cut)
+    same = np.einsum("i->i", y.data)
+    same *= boost(cut).data
+    return y
+
+
+def with_truth_values(n, cut):
+    """NumPy adds these by "or"."""
+    mask = (cut > 4) & (E > 0)
+    both = xr.concat([mask, mask], "k")
+    return spectrum(n, cut) * (1 + mask @ mask + (both[0] + both.max("k")))
+
+
+def beside_a_scalar(n, cut):
+    base = tail = 1 * n.data
+    tail *= boost(cut).data
+    return spectrum(xr.where(E >= 6, tail, base), cut)
+
+
 def by_a_caught_escape(n, cut):
     try:
         factor = boost(float(cut))
@@ -140,6 +160,7 @@ def assert_finds_the_truth(result):
         through_a_dataset,
         beside_copies,
         into_a_constant_part,
+        through_an_empty_sum,
     ],
 )
 def test_n4_updates_in_place_are_traced(predict):
@@ -153,6 +174,7 @@ def test_n4_updates_in_place_are_traced(predict):
     [
         *(through_a_reshape, through_a_plain_view, under_a_plain_view),
         *(through_a_constant_part, under_a_constant_part, by_a_caught_escape),
+        beside_a_scalar,
     ],
 )
 def test_what_cannot_be_followed_is_not_traced(predict):
@@ -160,6 +182,10 @@ def test_what_cannot_be_followed_is_not_traced(predict):
         analysis = analysis_of(predict)
     assert analysis.chi2(cut=5) == pytest.approx(0, abs=1e-9)
     assert_finds_the_truth(cnp.fit(analysis))
+
+
+def test_truth_values_stay_truth_values():
+    assert analysis_of(with_truth_values).chi2(cut=5) == pytest.approx(0, abs=1e-9)
 
 
 def test_tracing_leaves_the_users_arrays_as_they_were():
@@ -199,6 +225,35 @@ def test_so_does_every_other_question(question):
     np.testing.assert_allclose(
         found, question(analysis_of(through_a_view)), rtol=1e-4, atol=1e-6
     )
+
+
+def test_so_do_toys_without_a_truth_and_the_chi_square():
+    analysis = analysis_of(by_the_type)
+    with pytest.warns(cnp.TracingWarning, match="other values"):
+        toys = cnp.fit_stack(analysis, analysis.data.expand_dims(toy=2), workers=1)
+    np.testing.assert_allclose(toys.cut, 5, rtol=1e-6)
+    with pytest.warns(cnp.TracingWarning, match="other values"):
+        assert analysis.chi2(cut=5) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::cnptools.CnpWarning")
+@pytest.mark.parametrize("where", ["penalty", "covariance"])
+def test_a_label_may_be_looked_up_outside_the_prediction(where):
+    table = along("mass", [4.0, 9.0], [400.0, 600.0])
+    functions = {
+        "penalty": lambda mass: table.sel(mass=float(mass)),
+        "covariance": lambda mass: cnp.Covariance.from_sigmas(
+            0 * E + table.sel(mass=float(mass), drop=True)
+        ),
+    }
+    model = cnp.Model(
+        lambda n, mass: n + E, n=cnp.Parameter(1), mass=cnp.Parameter(400, fixed=True)
+    )
+    analysis = cnp.Analysis(model, 2 * E, **{where: functions[where]})
+    scan = cnp.scan(analysis, {"mass": [400, 600]}, workers=1)
+    fits = [cnp.fit(analysis, fix={"mass": mass}).chi2 for mass in (400, 600)]
+    assert fits[0] != pytest.approx(fits[1])
+    np.testing.assert_allclose(scan.chi2, fits, rtol=1e-6)
 
 
 def test_a_penalty_is_checked_too():

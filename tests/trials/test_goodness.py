@@ -273,3 +273,24 @@ def test_bins_that_expect_next_to_nothing_are_warned_of():
     model = cnp.Model(lambda n: n * shape, n=cnp.Parameter(1.0))
     with pytest.warns(cnp.FitWarning, match="30 of 200 bins expect next to nothing"):
         cnp.goodness_of_fit(cnp.Analysis(model, shape.round(), "poisson"))
+
+
+def test_a_held_penalty_cannot_fluctuate():
+    data = along("bin", 100.0 + np.tile([13, -13, 14, -14], 5))
+    model = cnp.Model(
+        lambda n, t: 100 * n + 0 * t, n=cnp.Parameter(1), t=cnp.Parameter(0)
+    )
+    analysis = cnp.Analysis(model, data, "poisson", penalty=lambda t: (t / 0.05) ** 2)
+    found = cnp.goodness_of_fit(analysis, fix={"t": 0.2}, ndf=19)
+    assert found.chi2 == pytest.approx(36.5 + 16)
+    assert found.p_value == pytest.approx(chi2.sf(36.5, 19))
+
+
+def test_a_factor_on_an_empty_template_costs_no_degree_of_freedom():
+    shape = along("bin", [100.0] * 20 + [0] * 5)
+    model = cnp.Model(
+        lambda b: {"on": b * shape, "off": b * shape}, b=cnp.Parameter(1.0, over=shape)
+    )
+    analysis = cnp.Analysis(model, xr.Dataset({"on": 1.1 * shape, "off": shape}))
+    with pytest.warns(cnp.FitWarning):
+        assert cnp.fit(analysis).ndf == 20

@@ -229,9 +229,8 @@ class Landscape:
             notes.warn(text)
 
     def confirm(self, points: Minima) -> None:
-        """Check the record at the lowest of a grid's points, and in each half of it."""
-        halves = np.array_split(points.x, 2, axis=1)
-        for each in (points.lowest().x, *halves):
+        """Check the record at the lowest of a grid's points, and across the grid."""
+        for each in (points.lowest().x, points.x):
             self.problem.confirm(each)
 
     def require_continuous(self, elements: Indices, function: str) -> None:

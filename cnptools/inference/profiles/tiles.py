@@ -75,7 +75,14 @@ class TileJob(StudyJob):
     def probes(self, stored: Fingerprints) -> Fingerprints:
         landscape, every = self._landscape, np.arange(np.prod(self._grid.shape))
         points = placed(landscape, self._grid, self._start, spaced(every))
-        return probed(landscape.problem, "points", points, landscape.starts, stored)
+        return probed(
+            landscape.problem,
+            "points",
+            points,
+            stored,
+            starts=landscape.starts,
+            grid=self._grid,
+        )
 
 
 def profiled_in_tiles(

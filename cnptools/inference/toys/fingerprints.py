@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from cnptools.engine.arrays import Floats
+from cnptools.engine.terms import Data
 from cnptools.inference.grid import Grid
 from cnptools.inference.starts import Starts, StartsLike
 from cnptools.model.problem import Problem
@@ -133,10 +134,13 @@ def _of_functions(problem: Problem) -> dict[str, list[float]]:
     return at_points(problem, layout.centre[:, None] + moves[:, None] * _DISTANCES)
 
 
-def at_points(problem: Problem, points: Floats) -> dict[str, list[float]]:
+def at_points(
+    problem: Problem, points: Floats, inputs: Data | None = None
+) -> dict[str, list[float]]:
     """The prediction, covariance and penalties at some values of all elements."""
     layout, free = problem.layout, problem.trace.free
     data = {n: v for c in problem.comparisons for n, v in c.pooled_inputs().items()}
+    data |= inputs or {}
     found: dict[str, list[float]] = {"prediction": [], "covariance": []}
     for point in points.T:
         x = point.clip(layout.lower, layout.upper)

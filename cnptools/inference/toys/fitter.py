@@ -65,7 +65,7 @@ class LaneFitter:
                     explains=False,
                 ),
             )
-        self._wanted = wanted
+        self._wanted, self._start, self._fixed = wanted, x, fixed
         self._minimiser = Minimiser(setting, x, fixed, wanted=wanted, errors=errors)
         self._search: Search | None = None
         if further is not None:
@@ -77,6 +77,7 @@ class LaneFitter:
             minima = self._minimiser.minimise(batch)
         else:
             minima = self._search.minimise(self._minimiser, batch, None)
+        self._minimiser.confirm(minima)
         values, errors = self._constants.repeat(sample.count, axis=1), None
         if minima.errors is not None:
             errors = 0 * np.abs(values)
@@ -90,6 +91,11 @@ class LaneFitter:
         reasons = {toy: fault.text for toy, fault in minima.faults.items()}
         judged = self._judged(sample, edges, minima)
         return Fits(values, errors, minima.chi2, judged, minima.status, reasons)
+
+    def end_point(self, sample: Sample) -> Floats:
+        """All parameters' variables where the fit of one toy ends."""
+        own = Minimiser(self._feed.setting, self._start, self._fixed, compiles=False)
+        return own.minimise(self._feed.batch(sample)).x[: len(self._start)]
 
     def _judged(
         self, sample: Sample, edges: Sequence[int], minima: Minima

@@ -110,6 +110,7 @@ def fit_toys(
     )
 
 
+@untraced_on_mismatch
 def fit_stack(
     analysis: Analysis,
     toys: Any,

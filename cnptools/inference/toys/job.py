@@ -163,12 +163,18 @@ class ToyJob(BlockJob):
         problem, source = self._first_problem, self.source
         lanes = spaced(np.arange(problem.slices.count))
         starts = starting_point(problem, *self._begin, lanes)[0]
-        found = probed(problem, "starts", starts, self._study.starts, stored)
+        origin = source.recipe.analysis.model if isinstance(source, Draws) else None
+        if not stored and origin is not self._study.analyses[0].model:
+            # The fits may end far from their start, and no truth says where.
+            typical = source.typical()
+            ends = [self._fitters[0][lane].end_point(typical) for lane in lanes]
+            starts = np.hstack([starts, *ends])
+        found = probed(problem, "starts", starts, stored, starts=self._study.starts)
         if not isinstance(source, Draws):
             return found
         drawn = source.truth.problem
         truths = drawn.point(source.truth.given, spaced(np.arange(drawn.slices.count)))
-        return {**found, **probed(drawn, "truths", truths, None, stored)}
+        return {**found, **probed(drawn, "truths", truths, stored)}
 
     def _analyses(self) -> Iterable[Analysis]:
         toys = self._study.toys

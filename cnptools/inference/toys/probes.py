@@ -1,20 +1,29 @@
 """Fingerprints of a model where a run uses it: at its truths and starts, and around them.
 
-Fitted points would round differently on another machine, so they are stored. A later run
-evaluates its own model at the stored points.
+Fitted points would round differently on another machine, so some of them are stored, and a
+later run evaluates its own model at the stored points. Points that the user gives, those of
+a grid and the `starts`, are the same everywhere, so all of them count.
 """
 
 from typing import Any
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats
+from cnptools.engine.arrays import Floats, batches, filled
+from cnptools.engine.terms import Data
+from cnptools.inference.grid import Grid
 from cnptools.inference.starts import Starts, StartsLike, overlaid
-from cnptools.inference.toys.fingerprints import Fingerprints, at_points
+from cnptools.inference.toys.fingerprints import (
+    Fingerprints,
+    at_points,
+    sum_weights,
+)
 from cnptools.model.problem import Problem
 
-# Of a list of points so many are taken, and fewer if they would be over so many numbers.
+# Of a list of points so many are stored, and fewer if they would be over so many numbers.
 _MOST_OF_A_KIND, _MOST_NUMBERS = 24, 200_000
+# Beyond so many points of a grid, several share a fingerprint.
+_MOST_SUMS = 4096
 # Toys are fitted to values about this many errors from their truth.
 _ERRORS = 3
 
@@ -26,30 +35,84 @@ def spaced(points: Any, most: int = _MOST_OF_A_KIND) -> Any:
 
 
 def probed(
-    problem: Problem, what: str, x: Floats, starts: StartsLike, stored: Fingerprints
+    problem: Problem,
+    what: str,
+    x: Floats,
+    stored: Fingerprints,
+    *,
+    starts: StartsLike = None,
+    grid: Grid | None = None,
 ) -> Fingerprints:
-    """For some values of the variables, which are the run's `what`, and further starts."""
+    """For some values of the variables, which are the run's `what`."""
     key, size = f"the run's {what}", problem.layout.centre.size
+    further = Starts(problem, starts).values(np.zeros((len(x), 1), dtype=bool))[0]
     kept = stored.get(key, ())
     if isinstance(kept, str) or not (size and len(kept)) or len(kept) % size:
-        points = _chosen(problem, x, starts)
+        points = _chosen(problem, x, further)
     else:
         points = np.reshape(kept, (-1, size)).T
-    values = at_points(problem, points)
+    values = {**at_points(problem, points), **_of_terms(problem)}
+    if problem.asks_for_data:
+        own = _with_other_data(problem, points)
+        values |= {f"{name} for other data": each for name, each in own.items()}
+    found = {f"{name} at {key}": each for name, each in values.items()}
+
+    base = points[problem.trace.free, :1]
+    if further.size:
+        found["prediction at `starts`"] = _predicted(problem, overlaid(base, further))
+    if grid is not None:
+        on_grid = base.repeat(int(np.prod(grid.shape)), axis=1)
+        on_grid[np.searchsorted(problem.trace.elements, grid.scanned)] = grid.points
+        found["prediction on the grid"] = _predicted(problem, on_grid)
+    return {key: points.T.ravel().tolist(), **found}
+
+
+def _of_terms(problem: Problem) -> Fingerprints:
+    """What a checkpoint of version 1 does not know of the chi-square itself."""
+    layout, construction = problem.layout, problem.construction
+    shifts = np.where(layout.pulled, layout.sigma, 0) * sum_weights(layout.sigma.size)
     return {
-        key: points.T.ravel().tolist(),
-        **{f"{name} at {key}": each for name, each in values.items()},
+        "Asimov data": str(construction.is_asimov and construction.has_slope_at_truth),
+        **{
+            f"the correlations of {name!r}": [
+                float(np.square(pull.whitening @ shifts[layout.places[name]]).sum())
+            ]
+            for name, pull in layout.pulls.items()
+        },
     }
 
 
-def _chosen(problem: Problem, x: Floats, starts: StartsLike) -> Floats:
+def _with_other_data(problem: Problem, points: Floats) -> dict[str, list[float]]:
+    """A function that takes the data may differ only where they are not the real ones."""
+    varying = problem.for_toys([each.name for each in problem.construction.channels])
+    other: Data = {
+        node: (node.values + (node.values == 0)) * sum_weights(node.size)[:, None]
+        for node in varying.trace.observed.nodes.values()
+    }
+    return at_points(varying, points[:, :2], other)
+
+
+def _predicted(problem: Problem, x: Floats) -> list[float]:
+    """A weighted sum of the prediction at each of many points."""
+    data = {n: v for c in problem.comparisons for n, v in c.pooled_inputs().items()}
+    sums = np.zeros(x.shape[1])
+    for own in batches(sums.size, problem.chi_square.lane_size):
+        inputs = {**data, problem.trace.variables.node: x.take(own, axis=1)}
+        values = problem.chi_square.unshifted(inputs)
+        for node in (each.record.expected for each in problem.comparisons):
+            sizes = abs(filled(values[node], node.size, own.size))
+            sums[own] += sum_weights(node.size) @ np.where(np.isfinite(sizes), sizes, 0)
+    groups = np.arange(sums.size) % _MOST_SUMS
+    return list(np.bincount(groups, sums * sum_weights(sums.size)))
+
+
+def _chosen(problem: Problem, x: Floats, further: Floats) -> Floats:
     layout, free = problem.layout, problem.trace.free
     x = np.where(np.isfinite(x), x, layout.centre[free, None])
     x = np.unique(x, axis=1) if x.size else x[:, :1]
     # A yield that is zero at the truth would hide what its shape has become.
     ends = spaced(x, 2)
     steps = _ERRORS * _errors(problem, ends)
-    further = Starts(problem, starts).values(np.zeros((len(x), 1), dtype=bool))[0]
     around = [ends + steps, ends - steps]
     if further.size:
         x = np.hstack([x, overlaid(around[0][:, :1], spaced(further))])

@@ -15,7 +15,7 @@ from cnptools.inference.profiles.neighbours import profiled
 from cnptools.inference.profiles.scans import warn_of_failures
 from cnptools.inference.reports import Notes
 from cnptools.inference.starts import deepest
-from cnptools.inference.toys.fingerprints import of_grid, of_numbers
+from cnptools.inference.toys.fingerprints import of_numbers
 from cnptools.inference.trials.asymptotics import gaussian_tail, one_sided_tails
 from cnptools.inference.trials.doubts import doubt_counts, without_effect
 from cnptools.inference.trials.ensemble import Toys
@@ -297,7 +297,8 @@ class Calculator:
             self.points.x[:, [self.points.rank.argmin()]],
             landscape.starts,
             self._strength,
-            {**purpose, "null": of_numbers(self._nulls), **of_grid(self.grid)},
+            {**purpose, "null": of_numbers(self._nulls)},
+            grid=self.grid,
             chosen={CHOSEN_GRID: self.grid.points[0].tolist()}
             if len(self.grid.axes) == 1
             else {},

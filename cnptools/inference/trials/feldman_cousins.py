@@ -18,7 +18,7 @@ from cnptools.inference.profiles.regions import borders
 from cnptools.inference.profiles.scans import Scan, given_bias
 from cnptools.inference.reports import Notes, checked_level
 from cnptools.inference.starts import StartsLike
-from cnptools.inference.toys.fingerprints import of_grid, of_numbers
+from cnptools.inference.toys.fingerprints import of_numbers
 from cnptools.inference.toys.samples import TOY
 from cnptools.inference.trials.belts import FeldmanCousins
 from cnptools.inference.trials.ensemble import CheckpointLike, Ensemble, Toys
@@ -161,7 +161,8 @@ def _plan(scan: Scan, profiled: bool, notes: Notes) -> Plan:
         scan.best.x,
         starts,
         NONE,
-        {**purpose, **of_grid(scan.grid)},
+        purpose,
+        grid=scan.grid,
     )
 
 

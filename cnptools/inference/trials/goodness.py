@@ -169,12 +169,14 @@ def goodness_of_fit(
         p = np.nan
         notes.warn("The fit has no degrees of freedom, so there is no p-value.")
     else:
-        constant = _of_held_pulls(landscape, held)
+        constant = _of_held_pulls(landscape, held) + _of_held_penalties(
+            fitted, landscape
+        )
         p = float(np.exp(chi2_tail(max(chi2 - constant, 0), freedom)))
         if constant:
             notes.add(
-                f"The pulls that are held add {constant:.4g} to chi2. That cannot fluctuate, "
-                "so the p-value is that of the rest."
+                f"The pulls and penalties that are held add {constant:.4g} to chi2. That "
+                "cannot fluctuate, so the p-value is that of the rest."
             )
         if best.faults and ndf is None:
             notes.warn(
@@ -224,6 +226,17 @@ def _of_held_pulls(landscape: Landscape, held: Floats) -> float:
         for name, place in layout.places.items()
         if moved[place].any()
     )
+
+
+def _of_held_penalties(fitted: Outcome, landscape: Landscape) -> float:
+    """The sum of those elements of the penalties that no fitted variable moves."""
+    variables = landscape.problem.trace.variables
+    beside = np.where(fitted.roles.fitted, variables.generic_point(fitted.x), fitted.x)
+    moved, total = fitted.values.replace(variables.node, beside), 0.0
+    for _, term in landscape.problem.penalty_terms.values():
+        own = fitted.values[term.prediction]
+        total += own[own == moved[term.prediction]].sum()
+    return float(total)
 
 
 def _of_bins(problem: Problem, outcome: Outcome, constant: Mask) -> xr.Dataset:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask, filled
+from cnptools.inference.grid import Grid
 from cnptools.inference.minimiser import Batch, Minimiser, Setting
 from cnptools.inference.slopes import switched_off
 from cnptools.inference.starts import Starts, StartsLike, overlaid
@@ -18,6 +19,7 @@ from cnptools.inference.toys.feeding import Feed
 from cnptools.inference.toys.fingerprints import (
     Fingerprints,
     of_further_statistics,
+    of_grid,
     of_problem,
     of_starts,
 )
@@ -54,6 +56,7 @@ class Plan:
     `typical` is a point amid the truths, and `purpose` tells checkpoints apart. A worker
     may `condense` its rows to what is wanted of them. No pull is drawn for the variables
     that are `undrawn`. A checkpoint keeps what was `chosen`, for a later run to look up.
+    The truths or the hypotheses may lie on a `grid`.
     """
 
     analysis: Analysis
@@ -66,6 +69,7 @@ class Plan:
     condense: Callable[[Rows], Rows] | None = None
     undrawn: Mask | bool = False
     chosen: Fingerprints = field(default_factory=dict)
+    grid: Grid | None = None
 
 
 class _Fitter(NamedTuple):
@@ -149,6 +153,7 @@ class TrialJob(BlockJob):
             with self._lock:
                 minimiser, search, idle = self._fitter(index, held.tobytes())
             minima = search.minimise(minimiser, batches[each.analysis], start)
+            minimiser.confirm(minima)
             chi2.append(minima.values)
             known = minima.known(np.arange(len(x)))
             known[idle] = np.nan
@@ -177,6 +182,7 @@ class TrialJob(BlockJob):
             **of_further_statistics([each._problem for each in self._feeds]),
             **of_starts(problem, plan.starts),
             **plan.purpose,
+            **(of_grid(plan.grid) if plan.grid else {}),
         }
 
     def probes(self, stored: Fingerprints) -> Fingerprints:
@@ -186,6 +192,11 @@ class TrialJob(BlockJob):
         )
         points = np.hstack([spaced(plan.truths), *tested])
         found = probed(
-            plan.analysis._problem, "truths and starts", points, plan.starts, stored
+            plan.analysis._problem,
+            "truths and starts",
+            points,
+            stored,
+            starts=plan.starts,
+            grid=plan.grid,
         )
         return {**found, **plan.chosen}

@@ -16,7 +16,7 @@ from cnptools.inference.profiles.refinement import starts_for_toys
 from cnptools.inference.profiles.scans import Scan
 from cnptools.inference.reports import Notes, checked_level, percent
 from cnptools.inference.starts import StartsLike, overlaid
-from cnptools.inference.toys.fingerprints import Fingerprints, of_grid, of_numbers
+from cnptools.inference.toys.fingerprints import Fingerprints, of_numbers
 from cnptools.inference.toys.results import along, numbered
 from cnptools.inference.trials.belts import FeldmanCousins
 from cnptools.inference.trials.ends import Thresholds
@@ -179,13 +179,20 @@ def _plan(
     belt = thresholds.critical, thresholds.error, thresholds.bias
     purpose = {
         **purpose,
-        **of_grid(scan.grid),
         "method": "intervals of toys",
         "truth": of_numbers(x),
         "the level or belt": [n for each in belt for n in of_numbers(each)],
     }
     return Plan(
-        landscape.analysis, x, hypotheses, x, starts, kept, purpose, thresholds.ends
+        landscape.analysis,
+        x,
+        hypotheses,
+        x,
+        starts,
+        kept,
+        purpose,
+        thresholds.ends,
+        grid=scan.grid,
     )
 
 
