@@ -67,10 +67,10 @@ def check_shape(shape: Sequence[int], subject: str, remedy: str = "") -> None:
         BINS.check(prod(sizes), subject, remedy)
 
 
-def check_length(values: Any, subject: str) -> None:
+def check_length(values: Any, subject: str, uncounted: int = 0) -> None:
     """Refuse too many values before they are copied. A range or a view takes no memory."""
     size = len(values) if isinstance(values, range) else getattr(values, "size", 0)
-    BINS.check(size, subject, "Give fewer values.")
+    BINS.check(size - uncounted, subject, "Give fewer values.")
 
 
 def check_coupling(entries: int) -> None:

@@ -25,8 +25,19 @@ def by_bin(problem: Problem, elements: Mask) -> Mask:
 
 
 def of_interest(problem: Problem) -> Mask:
-    """The other variables without a pull."""
-    return ~problem.layout.pulled[problem.trace.free] & ~free_by_bin(problem)
+    """The other variables without a pull.
+
+    If there are none, the fit is for those of the many that each rest on several bins, such
+    as a normalisation for each energy that all runs share.
+    """
+    layout, free = problem.layout, problem.trace.free
+    found: Mask = ~layout.pulled[free] & ~free_by_bin(problem)
+    if found.any():
+        return found
+    bins, shared = sum(c.bins.size for c in problem.comparisons), np.zeros_like(free)
+    for place in layout.places.values():
+        shared[place] = _FEW * (place.stop - place.start) < bins
+    return np.asarray((shared & ~layout.pulled)[free])
 
 
 def _is_by_bin(value: xr.DataArray, problem: Problem) -> bool:

@@ -9,7 +9,7 @@ from scipy.ndimage import minimum_filter
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.errors import InvalidTypeError, InvalidValueError
 from cnptools.inference.grid import Grid
-from cnptools.model.elements import given_values
+from cnptools.model.elements import elements_of, given_values
 from cnptools.model.problem import Problem
 from cnptools.phrases import listing
 
@@ -66,6 +66,25 @@ class Starts:
         for elements, values in zip(grid.elements, grid.points, strict=True):
             points[variables[elements]] = values
         return points, grid.shape
+
+
+def raised_to(
+    problem: Problem, starts: StartsLike, lower: Mapping[int, float]
+) -> StartsLike:
+    """The starts, moved up to some lower bounds that the user has not set."""
+    if starts is None:
+        return starts
+    Starts(problem, starts)  # It refuses any that the user's own bounds forbid.
+
+    def raised(values: Mapping[str, Any]) -> dict[str, Any]:
+        found = dict(values)
+        for name, value in values.items():
+            element, *others = elements_of(problem.layout, name, "`starts`").tolist()
+            if element in lower and not others:
+                found[name] = np.maximum(value, lower[element])
+        return found
+
+    return raised(starts) if isinstance(starts, Mapping) else list(map(raised, starts))
 
 
 def overlaid(x: Floats, values: Floats) -> Floats:

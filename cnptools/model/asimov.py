@@ -6,12 +6,13 @@ What remains is the slope of the penalties, and what the determinant knew of the
 parameters of a covariance.
 """
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, filled
-from cnptools.engine.graph import Constant, Datum, Node
+from cnptools.engine.graph import Constant, Datum, Evaluation, Node
 from cnptools.engine.terms import Data, Term
 from cnptools.engine.tracer import Traced, kept_apart, recorded, viewed
 from cnptools.stats.covariances.fluctuation import parts_at
@@ -21,6 +22,10 @@ if TYPE_CHECKING:
 
 # The step of a finite difference, as a share of a nudge.
 _STEP = 1e-3
+# In units of chi-square: a minimum so far below the truth's is not rounding.
+_LOWER = 1e-3
+# The share of a parameter's information that may be lost with the determinant.
+_LOST = 0.1
 
 
 class AsimovTerm:
@@ -64,6 +69,17 @@ class AsimovTerm:
         values = truths.copy(), self._problem.penalty_slopes(truths, data), curvatures
         return dict(zip(self._nodes, values, strict=True))
 
+    def penalty_rises(self, values: Evaluation) -> Floats:
+        """How far the penalties, less their slope, lie above their value at the truth."""
+        variables = self._problem.trace.variables.node
+        truth, slope = (values[node] for node in self._nodes[:2])
+        at_truth = values.replace(variables, truth)
+        rises = -((values[variables] - truth) * slope).sum(axis=0)
+        for _, term in self._problem.penalty_terms.values():
+            change = values[term.contribution] - at_truth[term.contribution]
+            rises = rises + change.sum(axis=0)
+        return np.asarray(rises)
+
     def _information(self, x: Floats, variable: int, data: Data) -> float:
         """Fisher's information from the covariance V alone: ½ tr(V⁻¹ V′ V⁻¹ V′)."""
         problem, terms = self._problem, self._problem.covariance_terms
@@ -94,3 +110,61 @@ class AsimovTerm:
             )
             total += np.einsum("bij,bji", ratio, ratio) / 2
         return float(total)
+
+
+def asimov_warnings(
+    problem: "Problem", values: Evaluation
+) -> Iterator[tuple[int, str]]:
+    """Where Asimov data do not stand for the median experiment, with the lane of each fit."""
+    if not problem.construction.is_asimov:
+        return
+    if problem.asimov_term is not None and problem.penalties:
+        rises = problem.asimov_term.penalty_rises(values)
+        for lane in np.flatnonzero(rises < -_LOWER).tolist():
+            yield (
+                lane,
+                "A penalty curves downward, so without its slope at the truth it rewards "
+                "other values. What Asimov data give is then not what to expect. Use toys.",
+            )
+    if (lost := _lost_information(problem, values)) > _LOST:
+        text = (
+            "A fractional covariance tells of the prediction through its determinant, which "
+            "Asimov data leave out. Their errors and expected limits are too large by about "
+            f"{np.sqrt(1 + lost) - 1:.0%}. Use toys."
+        )
+        yield from ((lane, text) for lane in range(values.lanes))
+
+
+def _lost_information(problem: "Problem", values: Evaluation) -> float:
+    """The determinant's information on a prediction μ over that of the residual: 2C² / Vμ².
+
+    C is a bin's fractional variance and V its total one. This is the median of the bins, in
+    the first lane.
+    """
+    terms = problem.covariance_terms
+    if terms is None or not problem.construction.has_determinant:
+        return 0.0
+    if not any(each.fractional for each in problem.covariance.sources):
+        return 0.0
+    first = Evaluation({node: each[:, :1] for node, each in values.inputs.items()})
+    parts = parts_at(terms.grid, terms.placed, first).parts
+    total, used = (
+        filled(first[recorded(each).node], terms.grid.bins.size, 1)[:, 0]
+        for each in (terms.variances, terms.used)
+    )
+    expected = np.concatenate(
+        [
+            filled(first[each.record.expected], each.bins.size, 1)[:, 0]
+            for each in problem.comparisons
+        ]
+    )
+    fractional = sum(
+        each.variances()
+        for each, placed in zip(parts, terms.placed, strict=True)
+        if placed.source.fractional
+    )
+    known = (used != 0) & (total > 0) & (expected != 0)
+    shares = (
+        2 * np.square(np.asarray(fractional)[known] / expected[known]) / total[known]
+    )
+    return float(np.median(shares)) if known.any() else 0.0

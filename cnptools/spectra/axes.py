@@ -143,7 +143,7 @@ def edges_around(points: Floats, *, log: bool) -> Floats:
 def checked_edges(dim: str, wanted: ArrayLike) -> Floats:
     """A copy of the edges that a user gave, which must increase."""
     rule = f"The edges of {dim!r} must be a list of two or more increasing numbers"
-    check_length(wanted, f"The list of edges of {dim!r}")
+    check_length(wanted, f"The axis {dim!r}", uncounted=1)
     try:
         edges = np.array(wanted, dtype=np.float64)
     except (TypeError, ValueError):

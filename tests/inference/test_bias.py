@@ -322,3 +322,13 @@ def test_no_interval_covers_badly_without_a_warning():
     assert len(bad) >= 4
     assert [each.label for each in bad if each.warned < 1] == []
     assert coverage_study.rates(cases)[1] < 0.2
+
+
+def test_an_array_is_of_interest_if_nothing_else_is():
+    energy = along("energy", np.ones(30), np.arange(30.0))
+    counts = np.random.default_rng(1).poisson(10, (30, 30))
+    data = (energy * along("run", np.ones(30))).copy(data=counts)
+    model = cnp.Model(lambda n: 10 * n, n=P(energy))
+    with pytest.warns(cnp.CnpWarning, match=r"n\[energy=.*is biased by about -0.1"):
+        cnp.fit(cnp.Analysis(model, data, "neyman"))
+    assert cnp.fit(cnp.Analysis(model, data, "poisson")).valid

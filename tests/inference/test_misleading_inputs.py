@@ -332,3 +332,17 @@ def test_a_negative_background_with_a_signal_that_is_bounded_above_zero():
     )
     with pytest.warns(cnp.CnpWarning, match="forces mu up"):
         cnp.fit(cnp.Analysis(model, along("bin", [20, 8, 0]), "poisson"))
+
+
+def test_a_pull_that_empties_its_own_bin_is_no_negative_background():
+    signal, background = (
+        along("bin", [9, 9, 9, 9, 0.05]),
+        along("bin", [9] * 4 + [0.05]),
+    )
+    model = cnp.Model(
+        lambda mu, t: mu * signal + background + 0.5 * t,
+        mu=cnp.Parameter(1.0),
+        t=cnp.Parameter(0.0, over=signal, sigma=1),
+    )
+    result = cnp.fit(cnp.Analysis(model, along("bin", [18] * 4 + [0]), "poisson"))
+    assert result.values.t[-1] == pytest.approx(-0.2, abs=0.005)

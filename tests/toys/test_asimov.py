@@ -171,3 +171,32 @@ def test_a_prediction_that_is_built_from_the_data_is_warned_of():
     analysis = cnp.Analysis(model, 20 + 10 * X, "poisson")
     with pytest.warns(cnp.CnpWarning, match="built from the data"):
         analysis.asimov({"n": 2})
+
+
+def test_a_penalty_that_curves_downward_is_told_of():
+    def asimov(penalty):
+        model = cnp.Model(
+            lambda n, t: 100 * n + t * X, n=P(1.0), t=P(0.0, bounds=(-10, 10))
+        )
+        analysis = cnp.Analysis(model, 100 + 0 * X, "poisson", penalty=penalty)
+        return analysis.asimov({"t": 2.5})
+
+    assert cnp.fit(asimov(lambda t: t**2)).values.t == pytest.approx(2.5)
+    with pytest.warns(cnp.CnpWarning, match="penalty curves downward"):
+        cnp.fit(asimov(lambda t: 9 * np.tanh(t**2 / 9)), start={"t": 5})
+
+
+def test_the_information_that_a_determinant_holds_is_told_of():
+    def analysis(fraction):
+        errors = cnp.Covariance.from_sigmas(fraction, fractional=True)
+        model = cnp.Model(lambda mu: 100 + 10 * mu + 0 * X, mu=P(0.0))
+        return cnp.Analysis(
+            model, 100 + 0 * X, "none", covariance=errors, log_determinant=True
+        )
+
+    assert cnp.fit(analysis(0.1).asimov()).valid
+    # Fisher's information is larger by the factor 1 + 2 × 0.3².
+    with pytest.warns(cnp.CnpWarning, match="too large by about 9%"):
+        cnp.fit(analysis(0.3).asimov())
+    with pytest.warns(cnp.FitWarning, match="too large by about 9%"):
+        cnp.cls_limits(analysis(0.3), "mu")

@@ -238,3 +238,12 @@ def test_one_sided_toys_give_the_poisson_tail():
 def test_a_one_sided_test_needs_one_parameter_that_can_rise(analysis, null, message):
     with pytest.raises(cnp.CnpError, match=message):
         cnp.hypothesis_test(analysis, null, one_sided=True)
+
+
+@pytest.mark.parametrize("starts", [{"mu": [-3, 0, 3]}, [{"mu": -3}]])
+def test_a_one_sided_test_or_limit_takes_starts_below_the_null(starts):
+    analysis = over_100(120)
+    found = cnp.hypothesis_test(analysis, {"mu": 0}, one_sided=True, starts=starts)
+    assert found.delta_chi2 == pytest.approx(2 * (120 * np.log(1.2) - 20))
+    limits = [cnp.cls_limits(analysis, "mu", starts=s).upper() for s in (starts, None)]
+    assert limits[0].observed == pytest.approx(limits[1].observed.item(), rel=1e-4)

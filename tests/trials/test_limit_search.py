@@ -270,3 +270,52 @@ def test_a_second_region_that_needs_another_parameter_to_move(factor):
     )
     assert by_name == pytest.approx(by_hand, rel=1e-3)
     assert by_name > 6
+
+
+def one_bin(predict, count, upper=None):
+    return search(predict, bins(count), c=P(1.0, bounds=(0, upper)))
+
+
+def test_a_large_excess_is_no_plateau():
+    limits = quietly(cnp.cls_limits, one_bin(lambda c: 1 + c, 10_000), "c")
+
+    def rise(c):
+        return 2 * (1 + c - 1e4 - 1e4 * np.log((1 + c) / 1e4))
+
+    # CLb is one, so the limit is the one-sided end of the interval.
+    right = brentq(lambda c: ndtr(-np.sqrt(rise(c))) - 0.05, 1e4, 2e4)
+    assert limits.upper().observed == pytest.approx(right, rel=1e-4)
+
+
+def test_a_narrow_region_far_out_on_an_unbounded_range():
+    analysis = one_bin(lambda c: 1e8 - 1e5 * c + 26 * c**2, 1e8)
+    with pytest.warns(cnp.FitWarning, match="2 separate regions"):
+        limits = cnp.cls_limits(analysis, "c")
+    right = np.roots([26, -1e5, -1.96e4]).max()
+    assert quietly(limits.upper).observed == pytest.approx(right, abs=0.005)
+
+
+def test_a_signal_that_fades_far_out_has_no_limit():
+    analysis = one_bin(lambda c: 50 + 300 * c**2 * np.exp(-c / 500), 50)
+    limits = quietly(cnp.cls_limits, analysis, "c")
+    assert "there is no limit" in " ".join(limits.notes)
+    assert np.isnan(quietly(limits.upper).observed)
+
+
+def test_the_last_of_more_regions_than_can_be_followed():
+    analysis = one_bin(lambda c: 1000 + 400 * np.sin(c) ** 2, 1000, upper=150)
+    limits = quietly(cnp.cls_limits, analysis, "c")
+    assert "allowed regions may be missing" in " ".join(limits.notes)
+    first = cnp.cls_limits(one_bin(lambda c: 1000 + 400 * c, 1000), "c").upper()
+    right = 47 * np.pi + np.arcsin(np.sqrt(first.observed.item()))
+    assert quietly(limits.upper).observed == pytest.approx(right, abs=0.002)
+
+
+def test_a_narrow_dip_in_a_signal_that_is_else_a_factor():
+    def dipping(c):
+        return 100 + 30 * c * (1 - np.exp(-(((c - 61.3) / 0.3) ** 2)))
+
+    limits = quietly(cnp.cls_limits, one_bin(dipping, 100, upper=100), "c")
+    first = cnp.cls_limits(one_bin(lambda c: 100 + c, 100), "c").upper().observed.item()
+    right = brentq(lambda c: dipping(c) - 100 - first, 61.3, 62)
+    assert quietly(limits.upper).observed == pytest.approx(right, abs=0.001)

@@ -119,7 +119,8 @@ def from_pieces(pieces: list[tuple[End, End]], notes: Notes, **fields: Any) -> I
             )
     if len(merged) > 1:
         notes.add(
-            f"It has {len(merged)} pieces, and `lower` and `upper` enclose them all."
+            f"The interval of {fields['name']} has {len(merged)} pieces, and its ends "
+            "enclose them all."
         )
     nowhere = End(np.nan, "empty")
     lower, upper = (merged[0][0], merged[-1][1]) if merged else (nowhere, nowhere)

@@ -25,7 +25,7 @@ from cnptools.inference.minimiser import (
 from cnptools.inference.outcome import Outcome, fit_batch
 from cnptools.inference.reports import Notes
 from cnptools.inference.roles import assign_roles
-from cnptools.inference.starts import Starts, StartsLike, overlaid
+from cnptools.inference.starts import Starts, StartsLike, overlaid, raised_to
 from cnptools.inference.toys.expectation import (
     data_columns,
     expected_sample,
@@ -35,6 +35,7 @@ from cnptools.inference.toys.feeding import Feed
 from cnptools.inference.toys.samples import centre_name
 from cnptools.inference.validity import misleading_inputs
 from cnptools.model.analysis import Analysis
+from cnptools.model.asimov import asimov_warnings
 from cnptools.model.elements import given_values
 from cnptools.phrases import listing
 
@@ -85,6 +86,10 @@ class Landscape:
         """`lower` has other lower bounds for some of the elements."""
         layout = analysis._problem.layout
         self._released = elements[~layout.free[elements]]
+        if lower and starts is not None:
+            starts = raised_to(
+                analysis._releasing(elements, {})._problem, starts, lower
+            )
         self.analysis = analysis._releasing(elements, lower or {})
         self.problem = problem = self.analysis._problem
         self.layout, self.starts = problem.layout, starts
@@ -199,6 +204,13 @@ class Landscape:
         """Check the record there, and warn of inputs that mislead."""
         self.problem.confirm(x)
         for _, text in misleading_inputs(self.problem, self.evaluate(x)):
+            notes.warn(text)
+
+    def check_asimov(self, x: Floats, data_sets: Indices, notes: Notes) -> None:
+        """Warn if Asimov data mislead, given where some fits to them have ended."""
+        own = copy.copy(self)
+        own._data = self._data.take(data_sets)
+        for _, text in asimov_warnings(self.problem, own.evaluate(x)):
             notes.warn(text)
 
     def evaluate(self, x: Floats) -> Evaluation:

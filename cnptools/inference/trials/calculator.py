@@ -213,6 +213,10 @@ class Calculator:
         )
         # The median limit lies at about two standard deviations.
         distances = np.nan_to_num(np.abs(self._expected - 4), nan=np.inf)
+        nearest = np.argsort(distances)[:_MOST_CHECKED]
+        self.asimov.check_asimov(
+            self._asimov_points.x[:, nearest], groups[nearest], notes
+        )
         for group in checked.tolist():
             (points,) = np.nonzero(groups == group)
             near = points[distances[points].argmin()]

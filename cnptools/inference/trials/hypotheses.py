@@ -18,7 +18,7 @@ from cnptools.inference.profiles.landscape import (
 )
 from cnptools.inference.profiles.refinement import doubt_starts
 from cnptools.inference.reports import Notes, Report
-from cnptools.inference.starts import StartsLike, overlaid
+from cnptools.inference.starts import StartsLike, overlaid, raised_to
 from cnptools.inference.toys.fingerprints import of_numbers
 from cnptools.inference.toys.samples import TOY
 from cnptools.inference.trials.asymptotics import chi2_tail, gaussian_tail, significance
@@ -135,7 +135,7 @@ def hypothesis_test(
         n, seed, nuisances, executor, checkpoint, workers, progress, optional=True
     )
     if checked_flag(one_sided, "`one_sided`"):
-        analysis = _bounded_at_null(analysis, null, alternative)
+        analysis, starts = _bounded_at_null(analysis, null, alternative, starts)
     landscape, held = Landscape.holding(
         analysis, starts, null=null, alternative=alternative
     )
@@ -145,7 +145,10 @@ def hypothesis_test(
     minimum = landscape.required(fits[1], notes, "The fit of the alternative")
     if not np.isinf(observed := fits[0].values[0] - minimum):
         observed = landscape.required(fits[0], notes, "The fit of the null") - minimum
-    observed, expected = pair.limited(observed), pair.asimov_difference(truths, 1)
+    observed, expected = (
+        pair.limited(observed),
+        pair.asimov_difference(truths, 1, notes),
+    )
 
     if pair.is_two_sided:
         notes.add(
@@ -189,8 +192,10 @@ def hypothesis_test(
     )
 
 
-def _bounded_at_null(analysis: Analysis, null: Any, alternative: Any) -> Analysis:
-    """The analysis in which the tested parameter cannot lie below the null."""
+def _bounded_at_null(
+    analysis: Analysis, null: Any, alternative: Any, starts: StartsLike
+) -> tuple[Analysis, StartsLike]:
+    """The analysis and starts in which the tested parameter cannot lie below the null."""
     layout = analysis._problem.layout
     own = given_values(layout, null, "`null`")
     other = given_values(
@@ -200,7 +205,8 @@ def _bounded_at_null(analysis: Analysis, null: Any, alternative: Any) -> Analysi
     if len(tested) != 1:
         raise InvalidValueError(
             "A one-sided test needs exactly one parameter that the null holds and the "
-            f"alternative fits, but there are: {listing(tested, layout.name_of)}."
+            f"alternative fits, but there are: {listing(tested, layout.name_of)}. One that "
+            "the model fixes does not count: set it free."
         )
     (element,) = tested
     if own[element] >= layout.upper[element]:
@@ -208,7 +214,8 @@ def _bounded_at_null(analysis: Analysis, null: Any, alternative: Any) -> Analysi
             f"{layout.name_of(element)} cannot lie above the null, so there can be no excess. "
             "Its bound makes the test one-sided already: leave `one_sided` out."
         )
-    return analysis._releasing(NONE, {element: own[element]})
+    lower = {element: own[element]}
+    return analysis._releasing(NONE, lower), raised_to(analysis._problem, starts, lower)
 
 
 class _Pair:
@@ -269,8 +276,10 @@ class _Pair:
                 own.adopt(ONLY, landscape.fits(np.flatnonzero(~np.isnan(held)), x))
         return fits
 
-    def asimov_difference(self, truths: list[Floats], side: int) -> float:
-        null, alternative = self.fitted(self._landscape.on_asimov(truths[side]), truths)
+    def asimov_difference(self, truths: list[Floats], side: int, notes: Notes) -> float:
+        asimov = self._landscape.on_asimov(truths[side])
+        null, alternative = self.fitted(asimov, truths)
+        asimov.check_asimov(null.joined(alternative).x, ONLY.repeat(2), notes)
         return float(self.limited(null.values[0] - alternative.values[0]))
 
     def asymptotic_tails(
@@ -284,7 +293,7 @@ class _Pair:
             )
         idle = self.without_effect(fits[0].x)
         if not self._is_nested:
-            mean = self.asimov_difference([each.x for each in fits], 0)
+            mean = self.asimov_difference([each.x for each in fits], 0, notes)
             tails = gaussian_tail(np.array(values), mean).tolist()
             if np.isnan(tails[0]) or idle:
                 notes.warn(

@@ -4,19 +4,21 @@ The search goes outward until the data and every band exclude by far, looks for 
 are allowed again, and then adds values where a straight line between two would miss a limit.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Mask, batches
+from cnptools.engine.arrays import Floats, Indices, Mask, batches
+from cnptools.engine.batch import SAME_MINIMUM
+from cnptools.engine.graph import Evaluation
 from cnptools.inference.profiles.landscape import NONE, Landscape
 from cnptools.inference.profiles.regions import two_sided
 from cnptools.inference.reports import Notes
-from cnptools.inference.starts import deepest
 from cnptools.inference.toys.fingerprints import sum_weights
 from cnptools.inference.trials.calculator import CHOSEN_GRID, Calculator
-from cnptools.phrases import listing
+from cnptools.phrases import listing, span
 from cnptools.running.checkpoint import stored_identity
 from cnptools.running.run import checked_path
 
@@ -30,10 +32,14 @@ _FOR_TOYS = 10
 _LARGEST_STEP = 1.2
 # In first steps: from here on CLs that hardly changes has levelled off, and there it must.
 _FAR, _HORIZON = 1e3, 1e12
-# Other minima are looked for among so many values, without and with fitting the other
-# parameters, and so many of the minima are fitted.
-_SCANNED, _PROFILED, _MOST_MINIMA = 200, 12, 12
-_MOST_ROUNDS, _MOST_PARTS, _MOST_POINTS = 30, 4, 300
+# Other minima are looked for in a scan without fits, of as many values as a budget of
+# numbers allows, and in one of a few values that fits the other parameters.
+_SCANNED_NUMBERS, _FEWEST_SCANNED, _MOST_SCANNED, _PROFILED = 2_000_000, 200, 4000, 12
+# So many of the minima are fitted, and so many of those get values of their own.
+_MOST_FITTED, _MOST_MINIMA = 200, 12
+# A minimum this far above the null's chi-square is excluded in every band.
+_EXCLUDED_RISE = 40
+_MOST_ROUNDS, _MOST_PARTS, _MOST_POINTS = 30, 4, 1000
 # The grid of a checkpoint of version 1 had so many values, spaced as their squares.
 _POINTS_OF_VERSION_1 = 61
 
@@ -48,6 +54,7 @@ class LimitSearch:
         self._bound = float(landscape.problem.trace.variables.upper[self._variable])
         # About half the median limit, or less if other parameters can mimic the signal.
         self._step = calculator.asimov.reach(calculator.null.x, self._variable, 1, 1.0)
+        self._is_complete = True
 
     @property
     def _values(self) -> Floats:
@@ -65,11 +72,14 @@ class LimitSearch:
         """Say whether CLs levels off, so that no larger value is excluded more."""
         self._add(self._null + self._step * np.array([0.5, 1, 1.5, 2.2, 3, 4, 5.5]))
         levels_off = self._go_outward()
-        if not self._is_linear():
-            self._add(self._other_minima())
+        if (others := self._other_minima()).size:
+            self._add(others)
             levels_off = self._go_outward()
         for _ in range(_MOST_ROUNDS):
-            if not (wanted := self._wanted()).size or self._values.size > _MOST_POINTS:
+            if not (wanted := self._wanted()).size:
+                break
+            if self._values.size > _MOST_POINTS:
+                self._is_complete = False
                 break
             self._add(wanted)
         self._trim(levels_off)
@@ -82,7 +92,8 @@ class LimitSearch:
             weakest = strengths[:, -1].min()
             if not weakest < _STRONGEST:
                 break
-            is_far = distance > _FAR * self._step
+            # Below the best fit CLs is level too, however large the excess.
+            is_far = distance > _FAR * self._step and not self._is_falling()
             ends = strengths[:, -3:].clip(max=_STRONGEST)
             is_level = is_far and np.ptp(ends, axis=1).max() < _TOLERANCE
             if (is_level or distance > _HORIZON * self._step) and np.isinf(self._bound):
@@ -97,71 +108,120 @@ class LimitSearch:
             self._add(self._null + distance * factors)
         return False
 
-    @property
-    def _reach(self) -> float:
-        """How far from the null to look for other minima."""
-        far = _FAR * (self._values[-1] - self._null)
-        return float(self._bound - self._null if np.isfinite(self._bound) else far)
+    def _is_falling(self) -> bool:
+        """Whether the chi-square of the data falls at any of the last values."""
+        return bool((np.diff(self._calculator.points.values[-4:]) < -1).any())
+
+    def _scanned(self, count: int, farthest: float = 0.0) -> Floats:
+        """Values at even and at growing steps, the latter at least so far from the null."""
+        reach = self._bound - self._null
+        if np.isinf(reach):
+            reach = _FAR * (self._values[-1] - self._null)
+        nearest = min(self._step / 4, reach / count)
+        distances = np.union1d(
+            np.linspace(0, reach, count),
+            np.geomspace(nearest, max(reach, farthest), count),
+        )
+        return np.unique(np.minimum(self._null + distances, self._bound))
 
     def _at(self, values: Floats) -> Floats:
         x = self._calculator.null.x.repeat(values.size, axis=1)
         x[self._variable] = values
         return x
 
-    def _is_linear(self) -> bool:
+    def _evaluations(
+        self, landscape: Landscape, values: Floats
+    ) -> Iterator[tuple[Floats, Evaluation]]:
+        """Batches of values, at which the other parameters are as under the null."""
+        for own in batches(values.size, landscape.problem.chi_square.lane_size):
+            yield values[own], landscape.evaluate(self._at(values[own]))
+
+    def _is_linear(self, scanned: Floats) -> bool:
         """Whether the strength is a factor, which leaves the chi-square one minimum."""
         landscape = self._calculator.landscape
-        distances = np.array(
-            [0, self._reach, self._reach / np.pi, min(self._step, self._reach / 9)]
+        problem, ends = (
+            landscape.problem,
+            landscape.evaluate(self._at(scanned[[0, -1]])),
         )
-        values = landscape.evaluate(self._at(self._null + distances))
-        for each in landscape.problem.comparisons:
-            expected = values[each.record.expected][each.used[0]] + 0 * distances
-            with np.errstate(all="ignore"):
-                change = (expected[:, 1:2] - expected[:, :1]) * distances / self._reach
-                line, size = expected[:, :1] + change, abs(expected) + abs(change)
-                if not (abs(expected - line) <= 1e-9 * size).all():
-                    return False
-        return not (landscape.problem.covariance.takes or landscape.problem.penalties)
+        if problem.covariance.takes or problem.penalties:
+            return False
+        for values, evaluation in self._evaluations(landscape, scanned):
+            shares = (values - scanned[0]) / (scanned[-1] - scanned[0])
+            for each in problem.comparisons:
+                node, used = each.record.expected, each.used[0]
+                first, last = ends[node][used, :1], ends[node][used, -1:]
+                with np.errstate(all="ignore"):
+                    expected, change = evaluation[node][used], (last - first) * shares
+                    size = abs(expected) + abs(change)
+                    if not (abs(expected - first - change) <= 1e-9 * size).all():
+                        return False
+        return True
 
     def _other_minima(self) -> Floats:
-        """Where the data's or the Asimov chi-square has minima, and the maxima between.
+        """Where the data's or the Asimov chi-square has minima, and the maxima beside them.
 
         A fine scan holds the other parameters. A coarse one fits them, since a minimum may
         need them to move.
         """
-        fine, coarse = self._scanned(_SCANNED), self._scanned(_PROFILED)
+        problem = self._calculator.landscape.problem
+        count = _SCANNED_NUMBERS // problem.chi_square.lane_size
+        count = 0 if problem.calls_user_code else count
+        fine = self._scanned(
+            min(max(count, _FEWEST_SCANNED), _MOST_SCANNED),
+            _HORIZON * self._step if np.isinf(self._bound) else 0.0,
+        )
         found = [np.zeros(0)]
+        if self._is_linear(fine):
+            return found[0]
+        coarse = self._at(self._scanned(_PROFILED))
         for landscape in (self._calculator.landscape, self._calculator.asimov):
-            found += self._extrema(landscape, fine, _unfitted(landscape, fine))
+            heights = [
+                landscape.problem.objective.value(each) + 0 * values
+                for values, each in self._evaluations(landscape, fine)
+            ]
+            found += self._extrema(landscape, fine, np.concatenate(heights))
             if len(coarse) > 1:
                 x = coarse[:, _is_possible(landscape, coarse)]
                 profile = landscape.fits(np.array([self._variable]), x)
-                found += self._extrema(landscape, profile.x, profile.values)
+                found += self._extrema(
+                    landscape, x[self._variable], profile.values, profile.x
+                )
         return self._distinct(np.concatenate(found))
 
-    def _scanned(self, count: int) -> Floats:
-        nearest = min(self._step / 4, self._reach / count)
-        distances = np.union1d(
-            np.linspace(0, self._reach, count),
-            np.geomspace(nearest, self._reach, count),
-        )
-        return self._at(np.minimum(self._null + distances, self._bound))
-
     def _extrema(
-        self, landscape: Landscape, x: Floats, heights: Floats
+        self,
+        landscape: Landscape,
+        values: Floats,
+        heights: Floats,
+        points: Floats | None = None,
     ) -> list[Floats]:
-        lowest, (count,) = deepest(heights[:, None], heights.shape, _MOST_MINIMA)
-        if not (places := lowest[:count, 0][lowest[:count, 0] > 0]).size:
+        """Those of one scan that may be allowed. Its first value is the null."""
+        minima = _local_minima(heights)
+        if not (places := minima[minima > 0]).size:
             return []
-        values = x[self._variable]
-        ends = landscape.fits(NONE, x[:, places]).x[self._variable]
-        is_inside = (ends > self._null) & (ends <= values[-1])
-        tops = [
-            first + np.nan_to_num(heights[first:stop]).argmax()
-            for first, stop in pairwise([0, *np.sort(places)])
+        if places.size > _MOST_FITTED:
+            self._is_complete = False
+            lowest = places[np.argsort(heights[places])[: _MOST_FITTED // 2]]
+            places = np.union1d(lowest, places[-_MOST_FITTED // 2 :])
+        x = self._at(values[places]) if points is None else points[:, places]
+        ends = landscape.fits(NONE, x).x
+        # A fit that has left its valley says nothing about that valley.
+        walls = np.concatenate(
+            [[0], _maxima_between(heights, minima), [values.size - 1]]
+        )
+        valleys = np.searchsorted(minima, places)
+        left, right = values[walls[valleys]], values[walls[valleys + 1]]
+        has_stayed = (ends[self._variable] > left) & (ends[self._variable] <= right)
+        x = np.where(has_stayed, ends, x)
+        depths = landscape.fits(np.array([self._variable]), x).values
+        (allowed,) = np.nonzero(~(depths > heights[0] + _EXCLUDED_RISE))
+        kept = allowed[_deciding(np.nan_to_num(depths[allowed], nan=np.inf))]
+        self._is_complete &= kept.size == allowed.size
+        return [
+            x[self._variable, kept],
+            left[kept],
+            right[kept][right[kept] < values[-1]],
         ]
-        return [np.where(is_inside, ends, values[places]), values[tops]]
 
     def _wanted(self) -> Floats:
         """The values to add next."""
@@ -180,7 +240,9 @@ class LimitSearch:
         parts = np.where(np.fmin(low, high) < _TOLERANCE, np.fmax(parts, 2), parts)
         parts = np.ceil(np.where(matters, np.nan_to_num(parts), 0).max(axis=0))
         parts = parts.clip(1, _MOST_PARTS).astype(int)
-        is_wide = widths > _PRECISION * np.maximum(far, self._step)
+        # A region far from the null may be as narrow as the one next to it.
+        is_steep = (matters & (abs(high - low) > _LARGEST_STEP)).any(axis=0)
+        is_wide = widths > _PRECISION * np.maximum(far * ~is_steep, self._step)
         wanted = [
             np.geomspace(near[k] or far[k] / 2 ** parts[k], far[k], parts[k] + 1)[1:-1]
             for k in np.flatnonzero(is_wide & (parts > 1))
@@ -198,7 +260,7 @@ class LimitSearch:
         """Values so close that their difference is noise would mimic a curvature."""
         values = np.unique(values)
         gaps = np.diff(values, prepend=self._null)
-        return values[gaps > _PRECISION * (values - self._null)]
+        return values[gaps > _PRECISION * np.minimum(values - self._null, self._step)]
 
     def _trim(self, levels_off: bool) -> None:
         """Drop the values beyond the first that, like all after it, is excluded by far."""
@@ -216,12 +278,16 @@ class LimitSearch:
         changes = np.flatnonzero(np.diff(is_allowed, prepend=False, append=False))
         if changes.size > 2 and not np.isnan(observed).any():
             pairs = changes.reshape(-1, 2).tolist()
-            regions = listing(
-                pairs, lambda p: f"{values[p[0]]:.3g} to {values[p[1] - 1]:.3g}"
-            )
+            count = f"{len(pairs)}" + " or more" * (not self._is_complete)
+            regions = listing(pairs, lambda p: span(values[[p[0], p[1] - 1]], ".3g"))
             notes.warn(
-                f"At 95% CL, {len(pairs)} separate regions of {name} are allowed: about "
-                f"{regions}. An upper limit is the end of the last, and `interval` has all."
+                f"At 95% CL, {count} separate regions of {name} are allowed: about "
+                f"{regions}. An upper limit is the end of the last, and `interval` has these."
+            )
+        if not self._is_complete:
+            notes.warn(
+                f"The chi-square has more minima along {name} than the search can follow, "
+                "so allowed regions may be missing. Give a fine grid, or narrower bounds."
             )
         if is_allowed[-1] and levels_off:
             notes.warn(
@@ -245,13 +311,32 @@ def _is_possible(landscape: Landscape, x: Floats) -> Mask:
     return possible
 
 
-def _unfitted(landscape: Landscape, x: Floats) -> Floats:
-    objective = landscape.problem.objective
-    groups = batches(x.shape[1], objective.chi_square.lane_size)
-    parts = (
-        objective.value(landscape.evaluate(x[:, each])) + 0 * each for each in groups
-    )
-    return np.concatenate(list(parts))
+def _local_minima(heights: Floats) -> Indices:
+    """In rising order. Rounding makes none on a plateau."""
+    with np.errstate(invalid="ignore"):
+        rises = np.log1p(heights - np.fmin.reduce(heights, initial=np.inf)).round(6)
+        rises = np.where(np.isnan(rises), np.inf, rises)
+    firsts = np.flatnonzero(np.append(True, rises[1:] != rises[:-1]))
+    levels = np.pad(rises[firsts], 1, constant_values=np.inf)
+    return firsts[(levels[1:-1] < levels[:-2]) & (levels[1:-1] < levels[2:])]
+
+
+def _maxima_between(heights: Floats, minima: Indices) -> Indices:
+    known = np.nan_to_num(heights)
+    tops = [first + known[first:stop].argmax() for first, stop in pairwise(minima)]
+    return np.array(tops, dtype=np.int64)
+
+
+def _deciding(depths: Floats) -> Indices:
+    """The minima to follow, of some in rising order of the strength.
+
+    At any level, the last allowed region has a minimum that is deeper than all later
+    ones. So those come first, from the last one back, and then the deepest others.
+    """
+    later = np.append(np.minimum.accumulate(depths[::-1])[-2::-1], np.inf)
+    is_record = depths < later[: depths.size] - SAME_MINIMUM
+    rank = np.where(is_record, -np.arange(depths.size), depths)
+    return np.lexsort((rank, ~is_record))[:_MOST_MINIMA]
 
 
 def stored_values(checkpoint: Any, name: str, null: float) -> Floats | None:
