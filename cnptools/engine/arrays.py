@@ -74,6 +74,6 @@ def chain(first: Floats, second: Floats) -> Floats:
     """
     product = first * second
     undefined = np.isnan(product)
-    if undefined.any():
+    if np.count_nonzero(undefined):
         product[undefined & ((first == 0) | (second == 0))] = 0.0
     return product

@@ -128,10 +128,20 @@ class Assembler:
             counts = np.bincount(pattern.columns, minlength=pattern.shape[1])
             is_dense = counts >= max(_DENSE_SHARE * pattern.shape[0], _DENSE_COLUMNS)
             is_dense &= is_dense.sum() >= _DENSE_COLUMNS
+            whole = (
+                pattern.starts,
+                self._structure.rank[pattern.columns],
+                np.arange(pattern.size),
+            )
+            if not is_dense.any():
+                none = whole[2][:0]
+                empty = np.zeros_like(pattern.starts), none, none
+                self._splits[pattern] = _Split(whole, whole, empty, none, none)
+                return self._splits[pattern]
             chosen = is_dense[pattern.columns]
             slots = (np.cumsum(is_dense) - 1)[pattern.columns[chosen]]
             self._splits[pattern] = _Split(
-                self._select(pattern, np.ones_like(chosen)),
+                whole,
                 self._select(pattern, ~chosen),
                 self._select(pattern, chosen),
                 np.flatnonzero(is_dense),

@@ -10,6 +10,7 @@ import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask
 from cnptools.engine.contacts import Contacts
+from cnptools.engine.graph import Evaluation
 from cnptools.engine.iteration import Weights
 from cnptools.engine.kinks import Kinks
 from cnptools.engine.objective import Objective, take_lanes
@@ -181,18 +182,26 @@ def _solve_smooth(
 
 def solve_with_errors(
     objective: Objective, start: Floats, data: Data, box: Box, kinked: Mask
-) -> tuple[Solution, Uncertainty]:
-    """Minimise and find the errors, which mean nothing in a lane that did not converge.
+) -> tuple[Solution, Uncertainty, Evaluation]:
+    """Minimise, and find the errors and the values at the minima.
 
-    A lane in doubt starts again in other ways, and keeps its lowest minimum. `kinked` is
-    what `kinked_at_start` finds.
+    The errors mean nothing in a lane that did not converge. A lane in doubt starts again
+    in other ways, and keeps its lowest minimum. `kinked` is what `kinked_at_start` finds.
     """
     solution = solve(objective, start, data, box)
     for lane in range(start.shape[1]) if kinked.any() else ():
         _try_other_sides(objective, solution, lane, data, box, kinked)
-    uncertainty = _errors(objective, solution, data, box, np.arange(start.shape[1]))
-    minimum = solution.minimum
+    minimum, every = solution.minimum, np.arange(start.shape[1])
+    values = objective.evaluate(minimum.x, data)
+    if solution.contacts:
+        uncertainty = _errors(objective, solution, data, box, every)
+    else:
+        uncertainty = estimate(objective, minimum.x, data, box, values)
+    # The kinds of attempt that no lane needs, by whether they nudge the start.
+    needless: set[bool] = set()
     for attempt in _FURTHER_ATTEMPTS:
+        if attempt.from_nudged_start in needless:
+            continue
         sound = (minimum.status == Status.CONVERGED) & (uncertainty.flaw == Flaw.NONE)
         if attempt.from_nudged_start:
             doubtful = ~sound | may_be_caught(objective, minimum.x, start, data, box)
@@ -201,13 +210,15 @@ def solve_with_errors(
             doubtful &= minimum.status != Status.INVALID_START
         lanes = np.flatnonzero(doubtful)
         if not lanes.size:
+            needless.add(attempt.from_nudged_start)
             continue
         own = start.take(lanes, axis=1), take_lanes(data, lanes), box.take(lanes)
         if (again := attempt.solve(objective, *own)) is not None:
             for place, lane in enumerate(lanes.tolist()):
                 solution.adopt(lane, again, place, sound[lane])
             uncertainty.put(lanes, _errors(objective, solution, data, box, lanes))
-    return solution, uncertainty
+            values = objective.evaluate(minimum.x, data)
+    return solution, uncertainty, values
 
 
 def _try_other_sides(
@@ -276,8 +287,6 @@ def _errors(
     for own, lane in enumerate(lanes.tolist()):
         contacts, place = solution.contacts.get(lane, (None, lane))
         groups[contacts].append((own, place))
-    if list(groups) == [None] and lanes.size == x.shape[1]:
-        return estimate(objective, x, data, box)
     whole = Uncertainty.blank(objective.structure, lanes.size)
     for contacts, pairs in groups.items():
         members, places = np.transpose(pairs)

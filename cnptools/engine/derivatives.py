@@ -91,10 +91,10 @@ def _differentiated(roots: Sequence[Node]) -> list[Node]:
 
 def point_at(values: Evaluation) -> Point:
     """Offer the Jacobians at a point, each computed once and only if asked for."""
-    known: dict[Stage, Floats] = {}
+    known: dict[Stage, Floats] = values.jacobians
 
     def jacobian(stage: Stage) -> Floats:
-        pending = [stage]
+        pending = [] if stage in known else [stage]
         while pending:
             top = pending[-1]
             if top.constant is not None:

@@ -57,11 +57,17 @@ class _Program(Node):
                     registers[source] = instructions.setdefault(
                         fetch, len(instructions)
                     )
-            operation, order = _INSTRUCTIONS[node.function]
-            instruction = (operation, *[registers[node.sources[k]] for k in order])
+            operation, (i, j, k) = _INSTRUCTIONS[node.function]
+            own = node.sources
+            instruction = (
+                int(operation),
+                registers[own[i]],
+                registers[own[j]],
+                registers[own[k]],
+            )
             registers[node] = instructions.setdefault(instruction, len(instructions))
         code = [(each[0], target, *each[1:]) for each, target in instructions.items()]
-        code += [(Op.STORE, registers[node], k, 0, 0) for k, node in enumerate(results)]
+        code += [(int(Op.STORE), registers[n], k, 0, 0) for k, n in enumerate(results)]
         super().__init__(len(results) * results[0].size, operands)
         self._count = len(results)
         self._numbers = np.array([float.fromhex(each) for each in numbers])[:, None]
@@ -84,9 +90,9 @@ def _fetch(
 ) -> tuple[int, int]:
     if isinstance(node, Constant) and node.size == 1:
         # By its text, since the two zeros are equal but not the same.
-        return Op.FILL, numbers.setdefault(node.values.item().hex(), len(numbers))
+        return int(Op.FILL), numbers.setdefault(node.values.item().hex(), len(numbers))
     operands.append(node)
-    return Op.LOAD, len(operands) - 1
+    return int(Op.LOAD), len(operands) - 1
 
 
 class _Result(Node):

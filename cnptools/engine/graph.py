@@ -94,8 +94,10 @@ class Elementwise(Node):
     """A function applied element by element."""
 
     def __init__(self, function: Function, sources: Sequence[Node]) -> None:
-        sizes = [source.size for source in sources if not isinstance(source, Constant)]
-        super().__init__(sizes[0], sources)
+        for source in sources:
+            if not isinstance(source, Constant):
+                break
+        super().__init__(source.size, sources)
         self.function = function
         self.active = self.active and function not in STEPWISE
 
@@ -182,11 +184,13 @@ def identity(values: Floats) -> Floats:
 
 def apply(function: Function, *sources: Node) -> Node:
     """Record an elementwise function, or compute it now if nothing in it can change."""
-    constants = [source.values for source in sources if isinstance(source, Constant)]
-    if len(constants) == len(sources):
-        with np.errstate(all="ignore"):
-            return Constant(function(*constants))
-    return Elementwise(function, sources)
+    constants = []
+    for source in sources:
+        if not isinstance(source, Constant):
+            return Elementwise(function, sources)
+        constants.append(source.values)
+    with np.errstate(all="ignore"):
+        return Constant(function(*constants))
 
 
 def ordered(
@@ -216,6 +220,8 @@ class Evaluation:
         self.inputs = dict(inputs)
         self.lanes = max((value.shape[1] for value in inputs.values()), default=1)
         self._values = dict(inputs)
+        # Filled in on demand by `derivatives.point_at`.
+        self.jacobians: dict[Any, Floats] = {}
 
     def __getitem__(self, node: Node) -> Floats:
         values = self._values

@@ -197,7 +197,7 @@ class Objective:
         The others get the scoring curvature JᵀWJ, which copes better with a poor start,
         and the exact one of only the terms that have no other.
         """
-        lanes, size = values.lanes, self.size
+        lanes, size, is_all_exact = values.lanes, self.size, exact.all()
         point = point_at(values)
         curvature = np.zeros((self.structure.entries, lanes))
         scale = np.zeros((size, lanes))
@@ -212,17 +212,23 @@ class Objective:
                 kernels.add_scaled(
                     scale, pattern.columns, product.weights, pattern.rows, squares
                 )
-            for product in () if exact.all() else scoring:
-                weights = np.where(exact, 0.0, product.weights)
-                self.assembler.add(curvature, replace(product, weights=weights))
+            for product in () if is_all_exact else scoring:
+                own = product
+                if np.count_nonzero(exact):
+                    own = replace(
+                        product, weights=np.where(exact, 0.0, product.weights)
+                    )
+                self.assembler.add(curvature, own)
             for block in self.blocks:
                 self.assembler.add(curvature, block.product(point, exact))
             always = {n: seeds[n] for n in self.unscored if n in seeds}
             always = adjoints(self.stages, point, always) if always else {}
             curved = found if exact.any() else always
             for node, stage in self.stages.items():
-                if node in curved:
-                    adjoint = np.where(exact, found[node], always.get(node, 0.0))
+                if node in curved and stage.constant is None:
+                    adjoint = found[node]
+                    if not is_all_exact:
+                        adjoint = np.where(exact, adjoint, always.get(node, 0.0))
                     for product in stage.curvature(point, adjoint):
                         self.assembler.add(curvature, product)
         inputs = self.variables.node, self.chi_square.latent

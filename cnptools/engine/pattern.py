@@ -41,7 +41,11 @@ def merge(
     if (np.diff(keys) > 0).all():
         places = np.arange(keys.size)
     else:
-        keys, places = np.unique(keys, return_inverse=True)
+        # The parts are sorted runs, which a stable sort only has to merge.
+        order = np.argsort(keys, kind="stable")
+        keys, places = keys[order], np.empty_like(order)
+        is_new = np.append(True, keys[1:] != keys[:-1])
+        keys, places[order] = keys[is_new], np.cumsum(is_new) - 1
     rows, columns = np.divmod(keys, max(shape[1], 1))
     ends = np.cumsum([part[0].size for part in parts], dtype=np.int64)
     return Pattern(rows, columns, shape), np.split(places, ends)[:-1]

@@ -6,7 +6,7 @@ Levenberg and Marquardt's. Every tolerance is in units of the objective, so the 
 a variable never matters.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -48,6 +48,10 @@ class Status(IntEnum):
     RUNNING = 8
 
 
+# NumPy compares with a plain integer several times faster.
+_RUNNING = int(Status.RUNNING)
+
+
 class Patience(NamedTuple):
     """How many trial points of a lane may be undefined, or fail, before it is given up."""
 
@@ -85,14 +89,15 @@ class _Lanes:
     failed_trials: Indices
 
     def take(self, lanes: Indices) -> "_Lanes":
-        return _Lanes(*(getattr(self, f.name).take(lanes, -1) for f in fields(self)))
+        return _Lanes(*[each.take(lanes, -1) for each in vars(self).values()])
 
     def put(self, lanes: Indices, part: "_Lanes") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[..., lanes] = getattr(part, field.name)
+        for name, own in vars(self).items():
+            own[..., lanes] = getattr(part, name)
 
     def stop(self, lanes: Mask, status: Status) -> None:
-        self.status[lanes & (self.status == Status.RUNNING)] = status
+        if np.count_nonzero(lanes):
+            self.status[lanes & (self.status == _RUNNING)] = status
 
 
 def minimise(
@@ -128,7 +133,7 @@ def minimise(
         failed_trials=np.zeros(count, dtype=np.int64),
     )
     every.stop(np.isinf(every.value), Status.INVALID_START)
-    while (running := np.flatnonzero(every.status == Status.RUNNING)).size:
+    while (running := np.flatnonzero(every.status == _RUNNING)).size:
         lanes, own_data = every.take(running), take_lanes(data, running)
         if running.size < count or every.steps.any():
             values = objective.evaluate(lanes.x, own_data)
@@ -183,7 +188,7 @@ def _iterate(
         lanes.stop(lanes.undefined_trials > patience.undefined, Status.BLOCKED)
         lanes.stop(lanes.failed_trials > patience.failed, Status.STALLED)
         lanes.stop(lanes.steps >= _MOST_STEPS, Status.STEP_LIMIT)
-        if (lanes.status != Status.RUNNING).any():
+        if (lanes.status != _RUNNING).any():
             return
         moved = not np.array_equal(lanes.x, before)
         if moved:
@@ -233,6 +238,8 @@ def _judge(
 
 
 def _next_damping(lanes: _Lanes, step: Step, quality: Floats, accepted: Mask) -> Floats:
+    if not np.count_nonzero(step.damping):
+        return np.where(accepted, 0.0, _FIRST_DAMPING)
     eased = step.damping * np.where(
         quality > 0.75, 0.1, np.where(quality > 0.25, 0.5, 2)
     )

@@ -74,9 +74,11 @@ def _bounded_step(
     structure: Structure, local: Quadratic, x: Floats, box: Box, damping: Floats
 ) -> Step:
     """Solve for the step, pin what crosses a bound there, and solve for the rest again."""
-    scale = damping_scale(structure, local)
     diagonal = np.abs(structure.diagonal(local.curvature))
-    shift = damping * scale + _REGULARISATION * np.where(diagonal > 0, diagonal, scale)
+    shift = _REGULARISATION * diagonal
+    if np.count_nonzero(damping) or not diagonal.min(initial=np.inf) > 0:
+        scale = damping_scale(structure, local)
+        shift = damping * scale + np.where(diagonal > 0, shift, _REGULARISATION * scale)
     held = pressed = box.pressed(x, local.gradient)
     gradient = np.where(pressed, 0.0, local.gradient)
     definite = np.ones(x.shape[1], dtype=bool)
@@ -97,9 +99,11 @@ def _bounded_step(
     move = trial - x
     bent = np.where(pressed, 0.0, structure.multiply(local.curvature, move))
     slope, bend = (gradient * move).sum(axis=0), (bent * move).sum(axis=0)
-    # A variable that was pinned but would rather come back is not at its minimum.
-    force = gradient + bent
-    restless = held & ~pressed & ~box.pressed(trial, force)
-    regret = np.where(restless, np.square(force) / (diagonal + shift), 0.0).sum(axis=0)
-    distance = np.maximum(np.abs(slope), np.abs(bend)) / 2 + regret / 2
+    distance = np.maximum(np.abs(slope), np.abs(bend)) / 2
+    if held is not pressed:
+        # A variable that was pinned but would rather come back is not at its minimum.
+        force = gradient + bent
+        restless = held & ~pressed & ~box.pressed(trial, force)
+        regret = np.where(restless, np.square(force) / (diagonal + shift), 0.0)
+        distance += regret.sum(axis=0) / 2
     return Step(trial, np.where(definite, -slope - bend / 2, np.nan), distance, damping)

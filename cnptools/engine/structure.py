@@ -34,7 +34,8 @@ class Structure:
                 each.columns, np.diff(each.starts)[each.rows] - 1, size
             )
         self.order: Indices = np.argsort(degrees, kind="stable")
-        self.rank: Indices = np.argsort(self.order)
+        self.rank: Indices = np.empty_like(self.order)
+        self.rank[self.order] = np.arange(size)
 
         edges = merge([self._edges(each) for each in jacobians], (size, size))[0]
         below = np.zeros(size, dtype=np.int64)
@@ -50,6 +51,7 @@ class Structure:
         )
         self.rows[self.starts[:-1]] = np.arange(size)
         self.rows[self.starts[self.tail] :] = self.tail + self._tail_entries[1]
+        self._diagonal = self.starts[self.rank]
         self._in_kernel = self.tail if size - self.tail >= _LAPACK_TAIL else size
 
     def _edges(self, jacobian: Pattern) -> tuple[Indices, Indices]:
@@ -77,12 +79,12 @@ class Structure:
         return np.where(keys[found] == wanted, found, -1)
 
     def diagonal(self, matrix: Floats) -> Floats:
-        return matrix[self.starts[self.rank]]
+        return matrix.take(self._diagonal, axis=0)
 
     def multiply(self, matrix: Floats, vector: Floats) -> Floats:
         product = np.zeros(vector.shape)
         kernels.multiply(product, self.starts, self.rows, matrix, self._sorted(vector))
-        return product[self.rank]
+        return product.take(self.rank, axis=0)
 
     def _sorted(self, vector: Floats) -> Floats:
         return vector.take(self.order, axis=0)
@@ -114,14 +116,14 @@ class Structure:
 
     def is_definite(self, factors: Floats) -> Mask:
         """Say for each lane whether the factored matrix was positive definite."""
-        pivots = factors[self.starts[:-1]]
-        return np.asarray(((pivots > 0) & np.isfinite(pivots)).all(axis=0))
+        pivots = self.diagonal(factors)
+        return np.asarray(((pivots > 0) & (pivots < np.inf)).all(axis=0))
 
     def solve(self, factors: Floats, vector: Floats) -> Floats:
         solution = self._sorted(vector)
         kernels.solve_lower(solution, self.starts, self.rows, factors)
         kernels.solve_upper(solution, self.starts, self.rows, factors)
-        return solution[self.rank]
+        return solution.take(self.rank, axis=0)
 
     def selected_inverse(self, factors: Floats) -> Floats:
         """The inverse on the pattern alone, in the time and memory of a factorisation."""

@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from cnptools.engine.arrays import Floats, Indices, Mask, batches
+from cnptools.engine.graph import Evaluation
 from cnptools.engine.objective import Objective, Quadratic
 from cnptools.engine.solver import TOLERANCE
 from cnptools.engine.steps import Box, damping_scale
@@ -80,10 +81,19 @@ class Uncertainty:
         return (matrix + matrix.T) / 2
 
 
-def estimate(objective: Objective, x: Floats, data: Data, box: Box) -> Uncertainty:
-    """Factor the exact Hessian at x, and check that its inverse means something."""
+def estimate(
+    objective: Objective,
+    x: Floats,
+    data: Data,
+    box: Box,
+    values: Evaluation | None = None,
+) -> Uncertainty:
+    """Factor the exact Hessian at x, and check that its inverse means something.
+
+    A caller that needs the `values` there too gives them, so they are computed once.
+    """
     structure, lanes = objective.structure, x.shape[1]
-    values = objective.evaluate(x, data)
+    values = objective.evaluate(x, data) if values is None else values
     exact = np.ones(lanes, dtype=bool)
     local = objective.expand(values, exact)
     with np.errstate(all="ignore"):
@@ -108,7 +118,8 @@ def estimate(objective: Objective, x: Floats, data: Data, box: Box) -> Uncertain
                 culprits[:, only] = _undetermined(structure, source, held[:, only])
 
         if objective.nonlinear.any():
-            fading = _fading(objective, local, x, data, box, held) & (flaw == Flaw.NONE)
+            fading = _fading(objective, local, factors, x, data, box, held)
+            fading &= flaw == Flaw.NONE
             flaw[fading.any(axis=0)] = Flaw.FADING
             culprits |= fading
 
@@ -124,7 +135,13 @@ def estimate(objective: Objective, x: Floats, data: Data, box: Box) -> Uncertain
 
 
 def _fading(
-    objective: Objective, local: Quadratic, x: Floats, data: Data, box: Box, held: Mask
+    objective: Objective,
+    local: Quadratic,
+    factors: Floats,
+    x: Floats,
+    data: Data,
+    box: Box,
+    held: Mask,
 ) -> Mask:
     """The variables whose curvature keeps falling under further Newton steps.
 
@@ -134,7 +151,6 @@ def _fading(
     structure, exact = objective.structure, np.ones(x.shape[1], dtype=bool)
     fading = ~held
     for _ in range(2):
-        factors = structure.factor(local.curvature, 0.0, held)
         step = structure.solve(factors, np.where(held, 0.0, local.gradient))
         x = np.where(np.isfinite(step), x - step, x).clip(box.lower, box.upper)
         before = structure.diagonal(local.curvature)
@@ -142,6 +158,7 @@ def _fading(
         fading &= structure.diagonal(local.curvature) < _FADED * before
         if not fading.any():
             break
+        factors = structure.factor(local.curvature, 0.0, held)
     return fading
 
 

@@ -202,11 +202,10 @@ def fit_batch(
     while True:
         roles = assign_roles(problem, objective, fixed, lanes, data)
         begin, box = roles.boxed(objective, x)
-        solution, uncertainty = solve_with_errors(
+        solution, uncertainty, values = solve_with_errors(
             objective, begin, data, box, problem.kinked
         )
         x = solution.minimum.x[: len(x)]
-        values = objective.evaluate(solution.minimum.x, data)
         # What cannot be traced may depend on more here than it did near the start.
         wider = objective.probed_at(values)
         if wider is None:

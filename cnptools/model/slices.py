@@ -42,13 +42,21 @@ class Placement:
         """Make (record, lanes), with `fill` in the places of other lanes."""
         values = np.empty((self.size, lanes.size), dtype=by_lane.dtype)
         values[...] = fill
-        values[self.own[lanes], np.arange(lanes.size)[:, None]] = by_lane[lanes]
+        values.ravel()[self._places(lanes)] = by_lane[lanes]
         return values
 
     def pick(self, values: NDArray[Any], lanes: Indices) -> NDArray[Any]:
         """The reverse of `scatter`."""
-        full = np.broadcast_to(values, (self.size, lanes.size))
-        return full[self.own[lanes], np.arange(lanes.size)[:, None]]
+        if values.shape != (shape := (self.size, lanes.size)):
+            full = np.broadcast_to(values, shape)
+            return full[self.own[lanes], np.arange(lanes.size)[:, None]]
+        return values.take(self._places(lanes))
+
+    def _places(self, lanes: Indices) -> Indices:
+        """Where each lane's own elements lie in a flattened (record, lanes)."""
+        if lanes.size == 1:
+            return self.own[lanes]
+        return self.own[lanes] * lanes.size + np.arange(lanes.size)[:, None]
 
 
 class Slices:

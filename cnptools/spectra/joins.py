@@ -2,7 +2,7 @@
 
 xarray has no public way to do that. Its option `arithmetic_join="exact"` is shared by all
 threads, refuses labels that are merely in another order, and is ignored by `where`,
-`concat` and `Dataset`. So the functions through which arrays meet, some of them private,
+`concat` and `Dataset`. So the functions through which arrays meet, which are private,
 are wrapped for as long as any thread is inside `strict_joins`. No option is set, no lock
 is held while the user's function runs, and the wrappers change nothing for any other
 thread or for a forked process.
@@ -64,10 +64,11 @@ class _Hooks:
                 self._wrap(datasets, "dataset_update_method", self._assigning)
                 self._wrap(xr.Dataset, "_inplace_binary_op", self._updating)
                 self._wrap(xr.Dataset, "_binary_op", self._pairing_variables)
-                self._wrap(xr.DataArray, "__setitem__", self._setting)
-                self._wrap(xr.DataArray, "isel", self._selecting)
-                self._wrap(xr.Dataset, "isel", self._selecting)
-                self._wrap(xr.Dataset, "sel", self._selecting)
+                self._wrap(xr.Dataset, "_isel_fancy", self._selecting)
+                self._wrap(datasets, "map_index_queries", self._selecting)
+                # To change DataArray itself would empty Python's caches of its methods.
+                arrays = import_module("xarray.core.dataarray")
+                self._wrap(arrays, "assert_coordinate_consistent", self._setting)
                 self._wrap(ThreadPoolExecutor, "submit", self._submitting)
             self._scopes += (scope,)
 
@@ -135,23 +136,19 @@ class _Hooks:
             )
         return original(own, other, *rest, **options)
 
-    def _setting(self, original: Any, array: Any, key: Any, value: Any) -> None:
+    def _setting(self, original: Any, value: Any, coords: Any) -> None:
         """Assigning to some elements compares their labels, but not their edges."""
-        is_labelled = isinstance(value, xr.DataArray) and not isinstance(key, str)
-        if is_labelled and self._is_strict():
-            self._check((array[key], value), by_position=True)
-        original(array, key, value)
+        if self._is_strict():
+            self._check((xr.Coordinates(coords, indexes={}), value), by_position=True)
+        original(value, coords)
 
-    def _selecting(
-        self, original: Any, own: Any, indexers: Any = None, *rest: Any, **named: Any
-    ) -> Any:
+    def _selecting(self, original: Any, own: Any, indexers: Any, **options: Any) -> Any:
         """A Boolean mask is applied by position, whatever its labels."""
-        given = indexers if isinstance(indexers, Mapping) else named
-        for dim, mask in given.items():
+        for dim, mask in indexers.items():
             is_mask = isinstance(mask, xr.DataArray) and mask.dtype == bool
             if is_mask and mask.dims == (dim,):
                 self._check((own, mask), by_position=True)
-        return original(own, indexers, *rest, **named)
+        return original(own, indexers, **options)
 
     def _submitting(
         self, original: Any, pool: Any, task: Any, /, *given: Any, **named: Any
@@ -267,7 +264,8 @@ def _require_working_hooks() -> None:
         "+=": lambda: first.copy().__iadd__(wider),
         "Dataset +=": lambda: first.to_dataset(name="first").__iadd__(wider),
         "[]=": lambda: first.copy().__setitem__(..., wider),
-        "mask": lambda: first.sel(x=wider > 0),
+        "sel": lambda: first.sel(x=wider > 0),
+        "isel": lambda: first.isel(x=wider > 0),
     }
     for name, join in joins.items():
         try:
