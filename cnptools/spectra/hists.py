@@ -48,7 +48,7 @@ def to_hist(array: xr.DataArray, variance: ArrayLike | None = None) -> hist.Hist
 
     Returns:
         A ``hist.Hist`` with a copy of the contents, whose axes are named after the
-        dimensions.
+        dimensions. Its label is the array's attribute `title`.
     """
     if not isinstance(array, xr.DataArray):
         raise InvalidTypeError(
@@ -67,7 +67,10 @@ def to_hist(array: xr.DataArray, variance: ArrayLike | None = None) -> hist.Hist
     present = present_bins([_flow_of(axis) for axis in axes])
     storage = hist.storage.Double() if variance is None else hist.storage.Weight()
     name = None if array.name is None else str(array.name)
-    histogram: hist.Hist[Any] = hist.Hist(*axes, storage=storage, name=name)
+    label = str(array.attrs["title"]) if "title" in array.attrs else None
+    histogram: hist.Hist[Any] = hist.Hist(
+        *axes, storage=storage, name=name, label=label
+    )
     contents = spread(values, placements)[present]
     if variance is not None:
         variances = _matched_variances(array, variance)

@@ -169,7 +169,7 @@ def test_free_backgrounds_at_low_counts_match_the_pull_form():
     ],
     ids=["diagonal", "low rank", "block", "fractional"],
 )
-def test_n23_under_gauss_empty_bins_never_favour_a_signal(covariance):
+def test_under_gauss_empty_bins_never_favour_a_signal(covariance):
     model = cnp.Model(lambda b: b, b=Parameter(1.0, bounds=(0, None)))
     empty = along("energy", np.zeros(100))
     analysis = cnp.Analysis(model, empty, "gauss", covariance=covariance)

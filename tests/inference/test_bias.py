@@ -128,7 +128,7 @@ def fractional(kind, size):
     return getattr(cnp.Covariance, kind)(size, fractional=True)
 
 
-def test_n12_cnp_in_many_bins_of_few_counts():
+def test_cnp_in_many_bins_of_few_counts():
     with pytest.warns(cnp.CnpWarning, match="n is biased .* 'poisson' would avoid"):
         result = cnp.fit(flat(5, 2000, seed=1))
     assert (result.bias.n / result.errors.n).item() == pytest.approx(-3, abs=0.4)
@@ -139,7 +139,7 @@ def test_n12_cnp_in_many_bins_of_few_counts():
     )
 
 
-def test_n13_a_fractional_normalisation():
+def test_a_fractional_normalisation():
     analysis = flat(100, 100, seed=1, covariance=fractional("from_shifts", 0.1))
     with pytest.warns(cnp.CnpWarning, match="n is biased .* 'poisson' would avoid"):
         result = cnp.fit(analysis)
@@ -148,7 +148,7 @@ def test_n13_a_fractional_normalisation():
     assert abs(cnp.fit(analysis.replace(statistic="poisson")).values.n - 1) < 0.03
 
 
-def test_n14_uncorrelated_fractional_errors():
+def test_uncorrelated_fractional_errors():
     analysis = flat(100, 1000, "poisson", covariance=fractional("from_sigmas", 0.1))
     with pytest.warns(cnp.CnpWarning, match="n is biased .* 'gauss' would avoid"):
         size = assert_as_toys(analysis, "n", 200)

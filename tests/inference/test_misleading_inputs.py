@@ -18,13 +18,13 @@ def weighted(ratio, statistic="poisson"):
 
 @pytest.mark.parametrize("statistic", ["poisson", "cnp", "neyman"])
 @pytest.mark.parametrize("ratio", [10, 0.1, 1.5, along("bin", [1, 1, 0.2, 1.8])])
-def test_n15_weighted_data_are_not_counts(ratio, statistic):
+def test_weighted_data_are_not_counts(ratio, statistic):
     with pytest.warns(cnp.CnpWarning, match="'on' are not counts.*given_variance"):
         result = cnp.fit(weighted(ratio, statistic))
     assert "are not counts" in result.message
 
 
-def test_n15_the_remedy_gives_the_right_error():
+def test_the_remedy_gives_the_right_error():
     errors = [cnp.fit(weighted(k, "given_variance")).errors.mu for k in (10, 1)]
     assert (errors[0] / errors[1]).item() == pytest.approx(np.sqrt(10))
     assert "counts" not in cnp.fit(weighted(1)).message
@@ -105,13 +105,13 @@ def with_background(last, statistic="poisson", count=0.0, bounds=(0, None)):
 @pytest.mark.parametrize(
     "options", [{}, {"statistic": "cnp"}, {"bounds": (None, None)}, {"last": -0.1}]
 )
-def test_n16_a_negative_background_forces_the_signal_up(options):
+def test_a_negative_background_forces_the_signal_up(options):
     with pytest.warns(cnp.CnpWarning, match=r"negative in the empty .*2.*forces mu up"):
         result = cnp.fit(with_background(**{"last": -0.3, **options}))
     assert "forces mu up" in result.message
 
 
-def test_n16_without_the_negative_background_there_is_no_signal():
+def test_without_the_negative_background_there_is_no_signal():
     assert cnp.fit(with_background(0.0)).values.mu == 0
 
 
@@ -246,7 +246,7 @@ def of_shape(data, matrix, shape):
 
 
 @pytest.mark.parametrize("size", [6, 10, 30])
-def test_n19_a_direction_that_is_singular_up_to_rounding(size):
+def test_a_direction_that_is_singular_up_to_rounding(size):
     dominated = 0
     for seed in range(12):
         data, matrix, shape = normalised(seed, size)
@@ -308,7 +308,7 @@ def test_small_given_variances_are_no_rounding():
     assert chi2.item() == pytest.approx(139, rel=1e-3)
 
 
-def test_n19_the_chi_square_by_itself_tells_too():
+def test_the_chi_square_by_itself_tells_too():
     matrix = paired(np.eye(5) - (0.2 - 1e-6) * np.ones((5, 5)))
     data = along("energy", [10.5, 9.2, 10.1, 10.3, 10.0])
     with pytest.warns(cnp.CnpWarning, match="singular up to rounding"):

@@ -163,7 +163,7 @@ def assert_finds_the_truth(result):
         through_an_empty_sum,
     ],
 )
-def test_n4_updates_in_place_are_traced(predict):
+def test_updates_in_place_are_traced(predict):
     analysis = analysis_of(predict)
     assert analysis.chi2(cut=5) == pytest.approx(0, abs=1e-9)
     assert_finds_the_truth(cnp.fit(analysis))
@@ -350,7 +350,7 @@ def at_mass(mass, mu=1.0):
     return cnp.Analysis(model, along("bin", [130, 160]), "poisson")
 
 
-def test_n21_a_fixed_parameter_is_a_constant_wherever_it_is_held():
+def test_a_fixed_parameter_is_a_constant_wherever_it_is_held():
     result = cnp.fit(at_mass(400), fix={"mass": 600})
     assert (result.values.mu, result.values.mass) == (pytest.approx(1.5), 600)
     assert result.errors.mu == pytest.approx(cnp.fit(at_mass(600)).errors.mu.item())

@@ -149,3 +149,9 @@ def test_bad_histograms_are_refused(histogram, message):
 def test_flow_by_position_does_not_pass_for_a_name():
     with pytest.raises(cnp.CnpError, match="`name` must be"):
         cnp.from_hist(cnp.to_hist(spectra()), True)
+
+
+def test_a_title_goes_through_a_hist_into_a_file(tmp_path):
+    array = xr.DataArray([1.0, 2.0], dims="x", attrs={"title": "Prompt events"})
+    cnp.write_root(tmp_path / "titled.root", {"h": cnp.to_hist(array)})
+    assert cnp.read_root(tmp_path / "titled.root").h.attrs["title"] == "Prompt events"

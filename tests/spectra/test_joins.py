@@ -90,7 +90,7 @@ INDEXES = {
 }
 
 
-def test_n1_stacked_labels_that_differ():
+def test_stacked_labels_that_differ():
     def predict(mu):
         return mu * (stacked(FLUX) * stacked(EFFICIENCY)).unstack().sum("detector")
 
@@ -100,7 +100,7 @@ def test_n1_stacked_labels_that_differ():
 
 @pytest.mark.parametrize("join", JOINS)
 @pytest.mark.parametrize("prepare", [lambda array: array, stacked])
-def test_n2_every_join_refuses_other_labels_and_other_edges(join, prepare):
+def test_every_join_refuses_other_labels_and_other_edges(join, prepare):
     for pair in ((FLUX, EFFICIENCY), (EFFICIENCY, FLUX)):
         with pytest.raises(cnp.CnpError, match=r"labels of .* differ.*'z'"):
             analysis_of(lambda mu, p=pair: mu * total(JOINS[join](*map(prepare, p))))
@@ -214,7 +214,7 @@ def meanwhile(action):
     return found
 
 
-def test_n3_other_threads_keep_xarrays_rules_and_their_options():
+def test_other_threads_keep_xarrays_rules_and_their_options():
     assert meanwhile(lambda: (FLUX * EFFICIENCY).shape) == (2, 2)
     with xr.set_options(arithmetic_join="exact"), pytest.raises(xr.AlignmentError):
         meanwhile(lambda: FLUX * EFFICIENCY)
@@ -236,7 +236,7 @@ def test_a_thread_that_begins_by_chance_is_no_helper():
     assert meanwhile(in_new_thread) == (2, 2)
 
 
-def test_n3_helper_threads_are_checked():
+def test_helper_threads_are_checked():
     def in_new_thread(mu, other):
         with ThreadPoolExecutor(1) as pool:
             return mu * pool.submit(lambda: FLUX * other).result().sum("detector")
@@ -268,7 +268,7 @@ def test_n3_helper_threads_are_checked():
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="This system cannot fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_n3_a_forked_process_is_untouched_and_checks_its_own_labels():
+def test_a_forked_process_is_untouched_and_checks_its_own_labels():
     def forked():
         if child := os.fork():
             return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])

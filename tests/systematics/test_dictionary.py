@@ -152,7 +152,7 @@ def histfactory_with_a_rate(root, data=OBSERVED, lowest=0):
     return theirs.build("Lumi")
 
 
-def test_n22_activate_stat_error_is_poisson_above_five_percent(root):
+def test_activate_stat_error_is_poisson_above_five_percent(root):
     theirs = HistFactory(root)
     theirs.top.ActivateStatError()
     theirs.jets.ActivateStatError()
@@ -408,7 +408,7 @@ def pyhf_with_a_rate():
 
 
 @pytest.mark.parametrize(("count", "significance"), [(120, 1.94), (80, 0)])
-def test_n18_one_sided_is_pyhfs_q0(count, significance):
+def test_one_sided_is_pyhfs_q0(count, significance):
     model = in_pyhf((bins(100),), signal=bins(20))
     theirs = pyhf.infer.hypotest(
         0, [count], model, test_stat="q0", par_bounds=[(-5, 10)]

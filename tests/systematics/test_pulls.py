@@ -214,7 +214,7 @@ def with_sideband(events, count=2.0):
     return cnp.Analysis(model, along("bin", [count]), "poisson")
 
 
-def test_n20_a_sideband_without_events():
+def test_a_sideband_without_events():
     result = cnp.fit(with_sideband(0))
     assert result.values.mu.item() == pytest.approx(2 / 3, rel=1e-5)
     assert result.values.b == 0

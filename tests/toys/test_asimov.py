@@ -30,7 +30,7 @@ def assert_fits_back(analysis, truth=TRUTH):
     return result
 
 
-def test_n17_the_pulls_move_with_the_truth():
+def test_the_pulls_move_with_the_truth():
     signal = along("bin", [0.0, 30.0])
     model = cnp.Model(
         lambda mu, t: mu * signal + 100 * cnp.lognormal(t, 1.1),

@@ -44,7 +44,7 @@ RUNS = {
 @pytest.mark.filterwarnings("ignore::cnptools.FitWarning")
 @pytest.mark.parametrize("family", [peak, bent])
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
-def test_n5_another_model_is_refused_and_the_same_one_resumes(run, family, tmp_path):
+def test_another_model_is_refused_and_the_same_one_resumes(run, family, tmp_path):
     options = {**COMMON, "checkpoint": tmp_path / "toys"}
     first = run(family(1.0), **options)
     content = options["checkpoint"].read_bytes()

@@ -215,7 +215,7 @@ def with_pulls_in_each_bin(centre=0.0):
 
 @pytest.mark.parametrize("nuisances", ["frequentist", "prior", "fixed"])
 @pytest.mark.parametrize("centre", [0.0, 0.05])
-def test_n10_pulls_that_are_held_are_not_drawn(nuisances, centre):
+def test_pulls_that_are_held_are_not_drawn(nuisances, centre):
     analysis, wanted = with_pulls_in_each_bin(centre), chi2.sf(36.5, 19)
     asymptotic = cnp.goodness_of_fit(analysis, fix={"t": 0})
     assert asymptotic.p_value == pytest.approx(wanted, rel=1e-4)
@@ -247,7 +247,7 @@ def test_correlated_pulls_are_drawn_given_those_that_are_held():
     ],
 )
 @pytest.mark.parametrize("statistic", ["poisson", "cnp"])
-def test_n11_bins_that_cannot_fluctuate_are_not_counted(predict, statistic):
+def test_bins_that_cannot_fluctuate_are_not_counted(predict, statistic):
     shape = along("bin", [100.0] * 170 + [0.0] * 30)
     data = shape + along("bin", [11, -11, 12, -12, 11, -11, 11, -11, 11, -11] * 20)
     model = cnp.Model(lambda n: predict(n, shape), n=cnp.Parameter(1.0))

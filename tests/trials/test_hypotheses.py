@@ -205,7 +205,7 @@ def over_100(count):
 
 @pytest.mark.parametrize("null", [0, 0.5])
 @pytest.mark.parametrize("count", [120, 80])
-def test_n18_a_one_sided_test_counts_only_an_excess(count, null):
+def test_a_one_sided_test_counts_only_an_excess(count, null):
     expected = 100 + 20 * null
     rise = 2 * (expected - count + count * np.log(count / expected))
     found = cnp.hypothesis_test(over_100(count), {"mu": null}, one_sided=True)

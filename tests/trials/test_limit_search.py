@@ -67,7 +67,7 @@ def with_factor(signal, background, count, pull):
 
 
 @pytest.mark.parametrize(("sigma", "count"), [(0.2, 50), (0.4, 50), (0.3, 62)])
-def test_n6_a_signal_whose_uncertainty_makes_cls_level_off(sigma, count):
+def test_a_signal_whose_uncertainty_makes_cls_level_off(sigma, count):
     analysis = search(
         lambda mu, g: mu * g * bins(10) + 50,
         bins(count),
@@ -84,7 +84,7 @@ def test_n6_a_signal_whose_uncertainty_makes_cls_level_off(sigma, count):
     assert found == pytest.approx(observed_limit(by_hand), rel=3e-4)
 
 
-def test_n7_a_poisson_pull_of_one_event():
+def test_a_poisson_pull_of_one_event():
     analysis = search(
         lambda mu, g: mu * g * bins(4.17) + 0.11,
         bins(0),
@@ -104,13 +104,13 @@ def parabola(square, data, bounds=(0, 20)):
 
 
 @pytest.mark.parametrize("bounds", [(0, 20), (0, None)])
-def test_n8_the_data_prefer_a_second_region(bounds):
+def test_the_data_prefer_a_second_region(bounds):
     limits = cnp.cls_limits(parabola(6, (200, 186), bounds), "c")
     assert observed_limit(limits) == pytest.approx(6.309, abs=5e-4)
 
 
 @pytest.mark.parametrize("starts", [None, {"c": np.linspace(0, 20, 21)}])
-def test_n8_a_second_region_is_as_good_as_the_null(starts):
+def test_a_second_region_is_as_good_as_the_null(starts):
     with pytest.warns(cnp.FitWarning, match="2 separate regions of c are allowed"):
         limits = cnp.cls_limits(parabola(5, (200, 150)), "c", starts=starts)
     assert observed_limit(limits) == pytest.approx(6.390, abs=5e-4)
@@ -176,13 +176,13 @@ def flat(statistic, background=20.0, count=200, **options):
     "options",
     [{"statistic": "gauss"}, {"statistic": "pearson", "log_determinant": True}],
 )
-def test_n9_the_median_limit_with_a_determinant(options):
+def test_the_median_limit_with_a_determinant(options):
     limits = quietly(cnp.cls_limits, flat(**options), "mu")
     median = limits.upper().expected.sel(band=0).item()
     assert median == pytest.approx(1.96 * np.sqrt(20 / 200) / 0.3, rel=0.02)
 
 
-def test_n9_toys_give_the_same_median():
+def test_toys_give_the_same_median():
     grid = {"mu": [1.7, 2.1, 2.5]}
     limits = quietly(cnp.cls_limits, flat("gauss"), grid, n=10_000, seed=1, workers=1)
     found = quietly(limits.interval, band=0)
