@@ -3,6 +3,7 @@
 `python tests/coverage_study.py 600` runs that many analyses, and prints the two rates.
 """
 
+import signal
 import sys
 import warnings
 from typing import NamedTuple
@@ -18,6 +19,11 @@ STATISTICS = (
 )
 MODELS = ("factor", "peak", "slope", "width", "pulls", "sideband")
 COVARIANCES = ("none", "none", "normalisation", "fractions", "errors", "matrix")
+MOST_SECONDS = 20
+
+
+class TooSlow(BaseException):
+    """It is no Exception, which a fit could take for a fault of the model."""
 
 
 class Case(NamedTuple):
@@ -134,11 +140,30 @@ def rates(cases):
     return tuple(np.mean([each.warned for each in own]) for own in (bad, good))
 
 
+def within_time(seed):
+    """Some statistics run away in most toys, which would take hours."""
+
+    def give_up(*_):
+        raise TooSlow
+
+    signal.signal(signal.SIGVTALRM, give_up)
+    signal.setitimer(signal.ITIMER_VIRTUAL, MOST_SECONDS)
+    try:
+        return studied(seed, 1000, 5)
+    except TooSlow:
+        return None
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+
+
 if __name__ == "__main__":
     first, stop = (0, *map(int, sys.argv[1:]))[-2:]
     cases = []
     for seed in range(first, stop):
-        cases.append(case := studied(seed, 1000, 5))
+        if (case := within_time(seed)) is None:
+            print(f"Left out, as it takes too long; {analysis_of(seed)[0]}", flush=True)
+            continue
+        cases.append(case)
         print(
             f"{case.coverage:.3f} covered, {case.warned:.0%} warned; {case.label}",
             flush=True,

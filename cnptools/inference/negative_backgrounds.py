@@ -130,7 +130,10 @@ class _EmptyBins:
         background = self._predicted(without)
         limit = -np.maximum(level / _NEAR, _ROUNDING * level.max(axis=0))
         is_forced: Mask = self._empty & (background < limit) & (background < level)
-        is_forced &= _is_mostly_positive(background)
+        # The shifts of a covariance fall only because the bin is empty.
+        is_forced &= (without[self._record.expected] < 0) & _is_mostly_positive(
+            background
+        )
         if is_forced.any() and (fitted <= 0).any():
             # A negative factor has no signal to remove: lowering it only digs deeper.
             halfway = self._predicted(self._moved(signals, (fitted + lowest) / 2))

@@ -37,6 +37,8 @@ _Record = TypeVar("_Record")
 _OWN_ROUNDING, _SHARED_ROUNDING = 1e-7, 1e-11
 # A step beside a point, as a share of a nudge.
 _BESIDE = 1e-4
+# More than a run of operations can round a parameter by, as a share of its value.
+_ROUNDED = 1e-14
 _OTHER_VALUES = "its record gives other values than it does itself"
 _LIBRARIES = {"cnptools", "contextlib", "numba", "numpy", "pandas", "scipy", "xarray"}
 
@@ -199,6 +201,13 @@ class Trace:
             return
         # Exactly on a threshold, rounding decides the branch.
         if self._agrees_at(self.variables.nudged(x, _BESIDE)):
+            return
+        # Far out, as in the sine of a huge angle, rounding decides the value.
+        here, rounded = (
+            self._replayed(self.recording.result, x * each)
+            for each in (1, 1 + _ROUNDED)
+        )
+        if not _agree(here, rounded, self._at_probe):
             return
         try:
             self.require_unchanged()

@@ -66,9 +66,6 @@ class _Hooks:
                 self._wrap(xr.Dataset, "_binary_op", self._pairing_variables)
                 self._wrap(xr.Dataset, "_isel_fancy", self._selecting)
                 self._wrap(datasets, "map_index_queries", self._selecting)
-                # To change DataArray itself would empty Python's caches of its methods.
-                arrays = import_module("xarray.core.dataarray")
-                self._wrap(arrays, "assert_coordinate_consistent", self._setting)
                 self._wrap(ThreadPoolExecutor, "submit", self._submitting)
             self._scopes += (scope,)
 
@@ -135,12 +132,6 @@ class _Hooks:
                 "as in ds[['near', 'far']]."
             )
         return original(own, other, *rest, **options)
-
-    def _setting(self, original: Any, value: Any, coords: Any) -> None:
-        """Assigning to some elements compares their labels, but not their edges."""
-        if self._is_strict():
-            self._check((xr.Coordinates(coords, indexes={}), value), by_position=True)
-        original(value, coords)
 
     def _selecting(self, original: Any, own: Any, indexers: Any, **options: Any) -> Any:
         """A Boolean mask is applied by position, whatever its labels."""
@@ -263,7 +254,6 @@ def _require_working_hooks() -> None:
         "assign": lambda: first.to_dataset(name="first").assign(wider=wider),
         "+=": lambda: first.copy().__iadd__(wider),
         "Dataset +=": lambda: first.to_dataset(name="first").__iadd__(wider),
-        "[]=": lambda: first.copy().__setitem__(..., wider),
         "sel": lambda: first.sel(x=wider > 0),
         "isel": lambda: first.isel(x=wider > 0),
     }

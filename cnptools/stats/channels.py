@@ -86,7 +86,8 @@ def _weighted_bins(
 ) -> NDArray[np.bool_]:
     """The bins whose stored variances show weights.
 
-    Variances that were left behind by other counts of the same mean show none.
+    Variances that were left behind by other counts of the same mean show none, unless the
+    counts are so few that their sums differ by a good share.
     """
     excess, variance = stored - counts, abs(stored) + counts
     differs = abs(excess) > _TRIFLE / 2 * variance

@@ -346,3 +346,12 @@ def test_a_pull_that_empties_its_own_bin_is_no_negative_background():
     )
     result = cnp.fit(cnp.Analysis(model, along("bin", [18] * 4 + [0]), "poisson"))
     assert result.values.t[-1] == pytest.approx(-0.2, abs=0.005)
+
+
+def test_nor_is_the_shift_of_a_covariance():
+    signal, background = along("bin", [9, 9, 9, 9, 0.5]), along("bin", [9] * 4 + [0.3])
+    model = cnp.Model(lambda mu: mu * signal + background, mu=cnp.Parameter(1.0))
+    errors = cnp.Covariance.from_sigmas(1 + 0 * signal)
+    data = along("bin", [18] * 4 + [0])
+    result = cnp.fit(cnp.Analysis(model, data, "poisson", covariance=errors))
+    assert result.values.mu < 1

@@ -256,6 +256,11 @@ def test_a_label_may_be_looked_up_outside_the_prediction(where):
     np.testing.assert_allclose(scan.chi2, fits, rtol=1e-6)
 
 
+def test_rounding_in_a_huge_angle_is_no_mismatch():
+    model = cnp.Model(lambda k: 50 + np.sin(1.27 * k * 0.7 / E), k=cnp.Parameter(1.0))
+    assert cnp.Analysis(model, 50 + 0 * E).chi2(k=1.7e13) < E.size / 49
+
+
 def test_a_penalty_is_checked_too():
     def penalty(cut):
         return (

@@ -158,15 +158,13 @@ def test_a_mask_must_have_the_labels_in_the_same_order(select):
         analysis_of(masked(mask[[2, 0, 1]]))
 
 
-def test_assigning_to_elements_compares_edges():
-    def predict(mu, other=NARROW):
-        array = mu * WIDE
-        array[:] = 10 * other
+def test_elements_may_be_assigned_from_relabelled_bins():
+    def shifted(mu):
+        array = 10 * mu * WIDE
+        array[1:] = 2 * array[:1].assign_coords(energy=WIDE.energy.values[1:])
         return total(array)
 
-    assert analysis_of(lambda mu: mu * predict(mu, WIDE)).chi2() == pytest.approx(0)
-    with pytest.raises(cnp.CnpError, match="different bins"):
-        analysis_of(lambda mu: predict(mu))
+    assert analysis_of(shifted).chi2() == pytest.approx(0)
 
 
 def test_a_variable_that_arithmetic_drops_is_named():

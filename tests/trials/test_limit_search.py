@@ -319,3 +319,25 @@ def test_a_narrow_dip_in_a_signal_that_is_else_a_factor():
     first = cnp.cls_limits(one_bin(lambda c: 100 + c, 100), "c").upper().observed.item()
     right = brentq(lambda c: dipping(c) - 100 - first, 61.3, 62)
     assert quietly(limits.upper).observed == pytest.approx(right, abs=0.001)
+
+
+def test_regions_that_recur_without_end_give_no_limit():
+    analysis = one_bin(lambda c: 1000 + 400 * np.sin(c) ** 2, 1000)
+    limits = quietly(cnp.cls_limits, analysis, "c")
+    assert "recur as far as the search looks" in " ".join(limits.notes)
+    upper = quietly(limits.upper)
+    assert upper.observed.isnull()
+    assert upper.expected.isnull().all()
+
+
+def test_an_opaque_function_need_not_be_defined_far_out():
+    def guarded(c):
+        if c > 100:
+            raise RuntimeError("out of range")
+        return 20 * c
+
+    found, right = (
+        cnp.cls_limits(one_bin(lambda c, f=f: 100 + f(c), 100), "c").upper().observed
+        for f in (cnp.opaque(guarded), lambda c: 20 * c)
+    )
+    assert found == pytest.approx(right.item(), rel=1e-3)

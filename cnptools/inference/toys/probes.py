@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cnptools.engine.arrays import Floats, batches, filled
-from cnptools.engine.terms import Data
+from cnptools.engine.graph import Node
 from cnptools.inference.grid import Grid
 from cnptools.inference.starts import Starts, StartsLike, overlaid
 from cnptools.inference.toys.fingerprints import (
@@ -85,10 +85,11 @@ def _of_terms(problem: Problem) -> Fingerprints:
 def _with_other_data(problem: Problem, points: Floats) -> dict[str, list[float]]:
     """A function that takes the data may differ only where they are not the real ones."""
     varying = problem.for_toys([each.name for each in problem.construction.channels])
-    other: Data = {
-        node: (node.values + (node.values == 0)) * sum_weights(node.size)[:, None]
-        for node in varying.trace.observed.nodes.values()
-    }
+    other: dict[Node, Floats] = {}
+    for node in varying.trace.observed.nodes.values():
+        moved = node.values * sum_weights(node.size)[:, None]
+        # Counts stay whole numbers, as they are in toys.
+        other[node] = moved if (node.values % 1).any() else np.floor(moved) + 1
     return at_points(varying, points[:, :2], other)
 
 

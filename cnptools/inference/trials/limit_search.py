@@ -4,20 +4,16 @@ The search goes outward until the data and every band exclude by far, looks for 
 are allowed again, and then adds values where a straight line between two would miss a limit.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from cnptools.engine.arrays import Floats, Indices, Mask, batches
-from cnptools.engine.batch import SAME_MINIMUM
-from cnptools.engine.graph import Evaluation
-from cnptools.inference.profiles.landscape import NONE, Landscape
+from cnptools.engine.arrays import Floats
 from cnptools.inference.profiles.regions import two_sided
 from cnptools.inference.reports import Notes
 from cnptools.inference.toys.fingerprints import sum_weights
 from cnptools.inference.trials.calculator import CHOSEN_GRID, Calculator
+from cnptools.inference.trials.minimum_search import FAR, HORIZON, MinimumSearch
 from cnptools.phrases import listing, span
 from cnptools.running.checkpoint import stored_identity
 from cnptools.running.run import checked_path
@@ -30,15 +26,6 @@ _USUAL, _PRECISION = two_sided(np.array([0.1, 0.05])), 1e-4
 _FOR_TOYS = 10
 # The most that CLs may change between two values.
 _LARGEST_STEP = 1.2
-# In first steps: from here on CLs that hardly changes has levelled off, and there it must.
-_FAR, _HORIZON = 1e3, 1e12
-# Other minima are looked for in a scan without fits, of as many values as a budget of
-# numbers allows, and in one of a few values that fits the other parameters.
-_SCANNED_NUMBERS, _FEWEST_SCANNED, _MOST_SCANNED, _PROFILED = 2_000_000, 200, 4000, 12
-# So many of the minima are fitted, and so many of those get values of their own.
-_MOST_FITTED, _MOST_MINIMA = 200, 12
-# A minimum this far above the null's chi-square is excluded in every band.
-_EXCLUDED_RISE = 40
 _MOST_ROUNDS, _MOST_PARTS, _MOST_POINTS = 30, 4, 1000
 # The grid of a checkpoint of version 1 had so many values, spaced as their squares.
 _POINTS_OF_VERSION_1 = 61
@@ -50,10 +37,11 @@ class LimitSearch:
     def __init__(self, calculator: Calculator, *, precise: bool) -> None:
         self._calculator, self._is_precise = calculator, precise
         landscape, self._null = calculator.landscape, float(self._values[0])
-        self._variable = int(landscape.variables(calculator.grid.scanned)[0])
-        self._bound = float(landscape.problem.trace.variables.upper[self._variable])
+        variable = int(landscape.variables(calculator.grid.scanned)[0])
+        self._bound = float(landscape.problem.trace.variables.upper[variable])
         # About half the median limit, or less if other parameters can mimic the signal.
-        self._step = calculator.asimov.reach(calculator.null.x, self._variable, 1, 1.0)
+        self._step = calculator.asimov.reach(calculator.null.x, variable, 1, 1.0)
+        self._minima = MinimumSearch(calculator, variable, self._step)
         self._is_complete = True
 
     @property
@@ -72,9 +60,10 @@ class LimitSearch:
         """Say whether CLs levels off, so that no larger value is excluded more."""
         self._add(self._null + self._step * np.array([0.5, 1, 1.5, 2.2, 3, 4, 5.5]))
         levels_off = self._go_outward()
-        if (others := self._other_minima()).size:
+        if (others := self._distinct(self._minima.run())).size:
             self._add(others)
             levels_off = self._go_outward()
+        self._is_complete = self._minima.is_complete
         for _ in range(_MOST_ROUNDS):
             if not (wanted := self._wanted()).size:
                 break
@@ -82,6 +71,7 @@ class LimitSearch:
                 self._is_complete = False
                 break
             self._add(wanted)
+        levels_off &= bool(np.isinf(self._minima.recurs_from))
         self._trim(levels_off)
         self._tell(notes, levels_off)
         return levels_off
@@ -93,10 +83,10 @@ class LimitSearch:
             if not weakest < _STRONGEST:
                 break
             # Below the best fit CLs is level too, however large the excess.
-            is_far = distance > _FAR * self._step and not self._is_falling()
+            is_far = distance > FAR * self._step and not self._is_falling()
             ends = strengths[:, -3:].clip(max=_STRONGEST)
             is_level = is_far and np.ptp(ends, axis=1).max() < _TOLERANCE
-            if (is_level or distance > _HORIZON * self._step) and np.isinf(self._bound):
+            if (is_level or distance > HORIZON * self._step) and np.isinf(self._bound):
                 return True
             if is_level:
                 factors = np.array([np.inf])
@@ -111,117 +101,6 @@ class LimitSearch:
     def _is_falling(self) -> bool:
         """Whether the chi-square of the data falls at any of the last values."""
         return bool((np.diff(self._calculator.points.values[-4:]) < -1).any())
-
-    def _scanned(self, count: int, farthest: float = 0.0) -> Floats:
-        """Values at even and at growing steps, the latter at least so far from the null."""
-        reach = self._bound - self._null
-        if np.isinf(reach):
-            reach = _FAR * (self._values[-1] - self._null)
-        nearest = min(self._step / 4, reach / count)
-        distances = np.union1d(
-            np.linspace(0, reach, count),
-            np.geomspace(nearest, max(reach, farthest), count),
-        )
-        return np.unique(np.minimum(self._null + distances, self._bound))
-
-    def _at(self, values: Floats) -> Floats:
-        x = self._calculator.null.x.repeat(values.size, axis=1)
-        x[self._variable] = values
-        return x
-
-    def _evaluations(
-        self, landscape: Landscape, values: Floats
-    ) -> Iterator[tuple[Floats, Evaluation]]:
-        """Batches of values, at which the other parameters are as under the null."""
-        for own in batches(values.size, landscape.problem.chi_square.lane_size):
-            yield values[own], landscape.evaluate(self._at(values[own]))
-
-    def _is_linear(self, scanned: Floats) -> bool:
-        """Whether the strength is a factor, which leaves the chi-square one minimum."""
-        landscape = self._calculator.landscape
-        problem, ends = (
-            landscape.problem,
-            landscape.evaluate(self._at(scanned[[0, -1]])),
-        )
-        if problem.covariance.takes or problem.penalties:
-            return False
-        for values, evaluation in self._evaluations(landscape, scanned):
-            shares = (values - scanned[0]) / (scanned[-1] - scanned[0])
-            for each in problem.comparisons:
-                node, used = each.record.expected, each.used[0]
-                first, last = ends[node][used, :1], ends[node][used, -1:]
-                with np.errstate(all="ignore"):
-                    expected, change = evaluation[node][used], (last - first) * shares
-                    size = abs(expected) + abs(change)
-                    if not (abs(expected - first - change) <= 1e-9 * size).all():
-                        return False
-        return True
-
-    def _other_minima(self) -> Floats:
-        """Where the data's or the Asimov chi-square has minima, and the maxima beside them.
-
-        A fine scan holds the other parameters. A coarse one fits them, since a minimum may
-        need them to move.
-        """
-        problem = self._calculator.landscape.problem
-        count = _SCANNED_NUMBERS // problem.chi_square.lane_size
-        count = 0 if problem.calls_user_code else count
-        fine = self._scanned(
-            min(max(count, _FEWEST_SCANNED), _MOST_SCANNED),
-            _HORIZON * self._step if np.isinf(self._bound) else 0.0,
-        )
-        found = [np.zeros(0)]
-        if self._is_linear(fine):
-            return found[0]
-        coarse = self._at(self._scanned(_PROFILED))
-        for landscape in (self._calculator.landscape, self._calculator.asimov):
-            heights = [
-                landscape.problem.objective.value(each) + 0 * values
-                for values, each in self._evaluations(landscape, fine)
-            ]
-            found += self._extrema(landscape, fine, np.concatenate(heights))
-            if len(coarse) > 1:
-                x = coarse[:, _is_possible(landscape, coarse)]
-                profile = landscape.fits(np.array([self._variable]), x)
-                found += self._extrema(
-                    landscape, x[self._variable], profile.values, profile.x
-                )
-        return self._distinct(np.concatenate(found))
-
-    def _extrema(
-        self,
-        landscape: Landscape,
-        values: Floats,
-        heights: Floats,
-        points: Floats | None = None,
-    ) -> list[Floats]:
-        """Those of one scan that may be allowed. Its first value is the null."""
-        minima = _local_minima(heights)
-        if not (places := minima[minima > 0]).size:
-            return []
-        if places.size > _MOST_FITTED:
-            self._is_complete = False
-            lowest = places[np.argsort(heights[places])[: _MOST_FITTED // 2]]
-            places = np.union1d(lowest, places[-_MOST_FITTED // 2 :])
-        x = self._at(values[places]) if points is None else points[:, places]
-        ends = landscape.fits(NONE, x).x
-        # A fit that has left its valley says nothing about that valley.
-        walls = np.concatenate(
-            [[0], _maxima_between(heights, minima), [values.size - 1]]
-        )
-        valleys = np.searchsorted(minima, places)
-        left, right = values[walls[valleys]], values[walls[valleys + 1]]
-        has_stayed = (ends[self._variable] > left) & (ends[self._variable] <= right)
-        x = np.where(has_stayed, ends, x)
-        depths = landscape.fits(np.array([self._variable]), x).values
-        (allowed,) = np.nonzero(~(depths > heights[0] + _EXCLUDED_RISE))
-        kept = allowed[_deciding(np.nan_to_num(depths[allowed], nan=np.inf))]
-        self._is_complete &= kept.size == allowed.size
-        return [
-            x[self._variable, kept],
-            left[kept],
-            right[kept][right[kept] < values[-1]],
-        ]
 
     def _wanted(self) -> Floats:
         """The values to add next."""
@@ -264,7 +143,16 @@ class LimitSearch:
 
     def _trim(self, levels_off: bool) -> None:
         """Drop the values beyond the first that, like all after it, is excluded by far."""
-        weakest = self._strengths().min(axis=0)
+        strengths = self._strengths()
+        is_recurring = (self._values > self._minima.recurs_from) & (
+            strengths[0] <= _USUAL.max()
+        )
+        if is_recurring.any():
+            # The grid then ends where the most bands allow, so that they have no limit.
+            strongest = np.where(is_recurring, strengths.max(axis=0), np.inf)
+            self._calculator.keep(int(strongest.argmin()) + 1)
+            return
+        weakest = strengths.min(axis=0)
         needed = np.flatnonzero(weakest < _STRONGEST)
         if needed.size and not levels_off:
             last = min(int(needed[-1]) + 1, weakest.size - 1)
@@ -295,48 +183,15 @@ class LimitSearch:
                 f"{self._calculator.asymptotic()['cls'][-1]:.2g}, so there is no limit at 95% "
                 "CL. The signal may be too uncertain to exclude, or have no effect."
             )
+        elif is_allowed[-1] and values[-1] > self._minima.recurs_from:
+            notes.warn(
+                f"Allowed regions of {name} recur as far as the search looks, so there is no "
+                "limit. Give it an upper bound."
+            )
         elif is_allowed[-1]:
             notes.add(
                 f"The bound of {name} is allowed at 95% CL, so there is no limit."
             )
-
-
-def _is_possible(landscape: Landscape, x: Floats) -> Mask:
-    """Where no count is predicted to be negative, from which a fit would take long."""
-    values, possible = landscape.evaluate(x), np.ones(x.shape[1], dtype=bool)
-    for each in landscape.problem.comparisons:
-        expected = values[each.record.expected][each.used[0]]
-        least = 0 if each.channel.statistic.counts else -np.inf
-        possible &= (np.isfinite(expected) & (expected >= least)).all(axis=0)
-    return possible
-
-
-def _local_minima(heights: Floats) -> Indices:
-    """In rising order. Rounding makes none on a plateau."""
-    with np.errstate(invalid="ignore"):
-        rises = np.log1p(heights - np.fmin.reduce(heights, initial=np.inf)).round(6)
-        rises = np.where(np.isnan(rises), np.inf, rises)
-    firsts = np.flatnonzero(np.append(True, rises[1:] != rises[:-1]))
-    levels = np.pad(rises[firsts], 1, constant_values=np.inf)
-    return firsts[(levels[1:-1] < levels[:-2]) & (levels[1:-1] < levels[2:])]
-
-
-def _maxima_between(heights: Floats, minima: Indices) -> Indices:
-    known = np.nan_to_num(heights)
-    tops = [first + known[first:stop].argmax() for first, stop in pairwise(minima)]
-    return np.array(tops, dtype=np.int64)
-
-
-def _deciding(depths: Floats) -> Indices:
-    """The minima to follow, of some in rising order of the strength.
-
-    At any level, the last allowed region has a minimum that is deeper than all later
-    ones. So those come first, from the last one back, and then the deepest others.
-    """
-    later = np.append(np.minimum.accumulate(depths[::-1])[-2::-1], np.inf)
-    is_record = depths < later[: depths.size] - SAME_MINIMUM
-    rank = np.where(is_record, -np.arange(depths.size), depths)
-    return np.lexsort((rank, ~is_record))[:_MOST_MINIMA]
 
 
 def stored_values(checkpoint: Any, name: str, null: float) -> Floats | None:

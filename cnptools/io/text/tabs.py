@@ -26,8 +26,17 @@ def with_alignment_removed(records: Records, *, is_matrix: bool) -> Records:
     # A header with more names than that shows that some cells are empty.
     if any(sum(bool(cell.strip()) for cell in cells) > width for cells in above):
         return records
-    if not (_is_ragged(body) or (is_matrix and _has_spacers(body, records))):
-        return records
+    if not _is_ragged(body):
+        if not (is_matrix and _has_spacers(body, records)):
+            return records
+        # A square leaves no doubt, and nor do several such columns.
+        cells = body[-1].cells[: body[-1].reach]
+        if cells.count("") == 1 and sum(map(is_value, cells)) != len(body):
+            warn(
+                f"Column {cells.index('')} of {records.source} is empty from top to bottom, "
+                "so it is taken for alignment and left out. Pass delimiter='\\t' if it has "
+                "absent bins, or delimiter=' ' if not."
+            )
     rows = [_aligned(row, width) for row in records.rows]
     return records._replace(delimiter=WHITESPACE, rows=rows)
 

@@ -267,3 +267,10 @@ def test_spaces_in_names_and_labels_are_told_of(saved):
         read_matrix(saved("det a b\nfar hall 4 1\nnear 1 9\nmid 2 3\n"))
     ds = read_table(saved('"true energy" n\n1 5\n2 6\n'), {"on": "n"})
     assert ds.on.values.tolist() == [5, 6]
+
+
+def test_one_empty_column_may_be_absent_bins(saved):
+    path = saved("1\t\t2\n3\t\t4\n5\t\t7\n6\t\t9\n")
+    with pytest.warns(CnpWarning, match="Column 1 .* is empty from top to bottom"):
+        assert_array_equal(read_matrix(path), np.loadtxt(path))
+    assert_array_equal(read_matrix(path, delimiter="\t")[0], [1, NAN, 2])
