@@ -181,8 +181,12 @@ class RootFile:
         """An object as ROOT streamed it. A tree in a list has no bytes of its own."""
         if key in self._members and self.classes[key] in TREES:
             return b""
+        entry = self._entry(key)
         with reporting_cause(self.describe(key)):
-            return _streamed(_key(self._entry(key)))
+            # Only the old compression needs the classes' descriptions, which take long.
+            with suppress(ValueError):
+                return _streamed(entry.directory.key(entry.name))
+            return _streamed(_key(entry))
 
     def _entry(self, key: str) -> _Entry:
         if key not in self:
