@@ -97,6 +97,8 @@ class Elementwise(Node):
         for source in sources:
             if not isinstance(source, Constant):
                 break
+        else:
+            raise ValueError("a function of constants alone is a constant")
         super().__init__(source.size, sources)
         self.function = function
         self.active = self.active and function not in STEPWISE

@@ -137,7 +137,9 @@ class Traced(NDArrayOperatorsMixin):
             raise EscapeError(f"{function.__name__} cannot be recorded")
         if self._gives_view(function, arguments, options):
             return self._moved(partial(_on_positions, function, arguments, options))
-        dtype = _result_type(function, arguments, options)
+        dtype = self.dtype
+        if dtype == np.bool_:
+            dtype = _result_type(function, arguments, options)
         options = {name: _unwrap(value) for name, value in options.items()}
         plain = _unwrap(arguments)
         if function is np.sum and self._zeroed_nans_of is not None:
@@ -153,8 +155,9 @@ class Traced(NDArrayOperatorsMixin):
         self, function: Callable[..., Any], arguments: Any, options: Any
     ) -> bool:
         """Whether a function has nothing to compute, as in `xr.dot(a, dim=[])`."""
-        arrays = [id(each) for each in arguments if hasattr(each, "shape")]
-        if function not in (np.einsum, np.diff) or arrays != [id(self)]:
+        if function not in (np.einsum, np.diff):
+            return False
+        if [id(each) for each in arguments if hasattr(each, "shape")] != [id(self)]:
             return False
         positions = self.recorded.numbered()
         moved = _on_positions(function, arguments, options, positions)

@@ -126,6 +126,12 @@ class Outcome:
     def valid(self) -> Mask:
         return ~np.isin(np.arange(self.lanes.size), list(self.faults))
 
+    def beside(self) -> Evaluation:
+        """The values with every fitted variable moved a little, to see what follows them."""
+        variables = self._judge.problem.trace.variables
+        x = np.where(self.roles.fitted, variables.generic_point(self.x), self.x)
+        return self.values.replace(variables.node, x)
+
     @cached_property
     def constant_bins(self) -> Mask:
         """The bins of all channels that cannot fluctuate: they expect and hold nothing."""
@@ -141,9 +147,7 @@ class Outcome:
             found &= zeros(values, (each.expected for each in records))
         if not found.any():
             return found
-        variables = problem.trace.variables
-        beside = np.where(self.roles.fitted, variables.generic_point(self.x), self.x)
-        moved = values.replace(variables.node, beside)
+        moved = self.beside()
         found &= zeros(moved, (each.expected for each in records))
         if (terms := problem.covariance_terms) is None:
             ends = np.cumsum([each.bins.size for each in records])

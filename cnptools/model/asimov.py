@@ -158,11 +158,7 @@ def _lost_information(problem: "Problem", values: Evaluation) -> float:
             for each in problem.comparisons
         ]
     )
-    fractional = sum(
-        each.variances()
-        for each, placed in zip(parts, terms.placed, strict=True)
-        if placed.source.fractional
-    )
+    fractional = sum(each.variances() for each in parts if each.source.fractional)
     known = (used != 0) & (total > 0) & (expected != 0)
     shares = (
         2 * np.square(np.asarray(fractional)[known] / expected[known]) / total[known]

@@ -207,10 +207,13 @@ class Problem:
         flats = self.layout.centre, self.trace.generic_values()
         return [flat[self.trace.free, None] for flat in flats]
 
+    def pooled_inputs(self) -> dict[Node, Floats]:
+        """The data of all lanes' bins, as one lane."""
+        return {n: v for c in self.comparisons for n, v in c.pooled_inputs().items()}
+
     def _samples(self, terms: CheckedTerms) -> list[Evaluation]:
         """Evaluate the bins of all lanes as one, at the start and near it."""
-        data = {n: v for c in self.comparisons for n, v in c.pooled_inputs().items()}
-        node = self.trace.variables.node
+        data, node = self.pooled_inputs(), self.trace.variables.node
         return [
             terms.chi_square.unshifted({**data, node: x}) for x in self.near_start()
         ]

@@ -47,10 +47,8 @@ class Placement:
 
     def pick(self, values: NDArray[Any], lanes: Indices) -> NDArray[Any]:
         """The reverse of `scatter`."""
-        if values.shape != (shape := (self.size, lanes.size)):
-            full = np.broadcast_to(values, shape)
-            return full[self.own[lanes], np.arange(lanes.size)[:, None]]
-        return values.take(self._places(lanes))
+        full = np.broadcast_to(values, (self.size, lanes.size))
+        return full.take(self._places(lanes))
 
     def _places(self, lanes: Indices) -> Indices:
         """Where each lane's own elements lie in a flattened (record, lanes)."""

@@ -139,8 +139,7 @@ def at_points(
 ) -> dict[str, list[float]]:
     """The prediction, covariance and penalties at some values of all elements."""
     layout, free = problem.layout, problem.trace.free
-    data = {n: v for c in problem.comparisons for n, v in c.pooled_inputs().items()}
-    data |= inputs or {}
+    data = {**problem.pooled_inputs(), **(inputs or {})}
     found: dict[str, list[float]] = {"prediction": [], "covariance": []}
     for point in points.T:
         x = point.clip(layout.lower, layout.upper)

@@ -95,7 +95,7 @@ def _with_other_data(problem: Problem, points: Floats) -> dict[str, list[float]]
 
 def _predicted(problem: Problem, x: Floats) -> list[float]:
     """A weighted sum of the prediction at each of many points."""
-    data = {n: v for c in problem.comparisons for n, v in c.pooled_inputs().items()}
+    data = problem.pooled_inputs()
     sums = np.zeros(x.shape[1])
     for own in batches(sums.size, problem.chi_square.lane_size):
         inputs = {**data, problem.trace.variables.node: x.take(own, axis=1)}
@@ -128,10 +128,9 @@ def _errors(problem: Problem, x: Floats) -> Floats:
     """About each variable's error if the others are held, or its scale if it has none."""
     variables, objective = problem.trace.variables, problem.objective
     data = problem.inputs(np.zeros(x.shape[1], dtype=np.int64))
-    for each in problem.comparisons:
-        data |= {
-            n: v.repeat(x.shape[1], axis=1) for n, v in each.pooled_inputs().items()
-        }
+    data |= {
+        n: v.repeat(x.shape[1], axis=1) for n, v in problem.pooled_inputs().items()
+    }
     values = objective.chi_square.unshifted({**data, variables.node: x})
     curvatures = objective.expand(values, np.zeros(x.shape[1], dtype=bool)).scale[
         : len(x)

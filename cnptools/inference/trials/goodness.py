@@ -230,9 +230,7 @@ def _of_held_pulls(landscape: Landscape, held: Floats) -> float:
 
 def _of_held_penalties(fitted: Outcome, landscape: Landscape) -> float:
     """The sum of those elements of the penalties that no fitted variable moves."""
-    variables = landscape.problem.trace.variables
-    beside = np.where(fitted.roles.fitted, variables.generic_point(fitted.x), fitted.x)
-    moved, total = fitted.values.replace(variables.node, beside), 0.0
+    moved, total = fitted.beside(), 0.0
     for _, term in landscape.problem.penalty_terms.values():
         own = fitted.values[term.prediction]
         total += own[own == moved[term.prediction]].sum()

@@ -42,7 +42,6 @@ class LimitSearch:
         # About half the median limit, or less if other parameters can mimic the signal.
         self._step = calculator.asimov.reach(calculator.null.x, variable, 1, 1.0)
         self._minima = MinimumSearch(calculator, variable, self._step)
-        self._is_complete = True
 
     @property
     def _values(self) -> Floats:
@@ -63,17 +62,17 @@ class LimitSearch:
         if (others := self._distinct(self._minima.run())).size:
             self._add(others)
             levels_off = self._go_outward()
-        self._is_complete = self._minima.is_complete
+        is_complete = self._minima.is_complete
         for _ in range(_MOST_ROUNDS):
             if not (wanted := self._wanted()).size:
                 break
             if self._values.size > _MOST_POINTS:
-                self._is_complete = False
+                is_complete = False
                 break
             self._add(wanted)
         levels_off &= bool(np.isinf(self._minima.recurs_from))
         self._trim(levels_off)
-        self._tell(notes, levels_off)
+        self._tell(notes, levels_off, is_complete)
         return levels_off
 
     def _go_outward(self) -> bool:
@@ -160,19 +159,19 @@ class LimitSearch:
             is_idle = np.isnan(weakest[last]) and weakest[last - 1] > _USUAL.max()
             self._calculator.keep(last + 1 - int(is_idle))
 
-    def _tell(self, notes: Notes, levels_off: bool) -> None:
+    def _tell(self, notes: Notes, levels_off: bool, is_complete: bool) -> None:
         values, observed = self._values, self._strengths()[0]
         (name,), is_allowed = self._calculator.grid.axes, observed <= _USUAL.max()
         changes = np.flatnonzero(np.diff(is_allowed, prepend=False, append=False))
         if changes.size > 2 and not np.isnan(observed).any():
             pairs = changes.reshape(-1, 2).tolist()
-            count = f"{len(pairs)}" + " or more" * (not self._is_complete)
+            count = f"{len(pairs)}" + " or more" * (not is_complete)
             regions = listing(pairs, lambda p: span(values[[p[0], p[1] - 1]], ".3g"))
             notes.warn(
                 f"At 95% CL, {count} separate regions of {name} are allowed: about "
                 f"{regions}. An upper limit is the end of the last, and `interval` has these."
             )
-        if not self._is_complete:
+        if not is_complete:
             notes.warn(
                 f"The chi-square has more minima along {name} than the search can follow, "
                 "so allowed regions may be missing. Give a fine grid, or narrower bounds."

@@ -119,12 +119,10 @@ class MinimumSearch:
     def _is_linear(self, scanned: Floats) -> bool:
         """Whether the strength is a factor, which leaves the chi-square one minimum."""
         landscape = self._calculator.landscape
-        problem, ends = (
-            landscape.problem,
-            landscape.evaluate(self._at(scanned[[0, -1]])),
-        )
+        problem = landscape.problem
         if problem.covariance.takes or problem.penalties:
             return False
+        ends = landscape.evaluate(self._at(scanned[[0, -1]]))
         for values, evaluation in self._evaluations(landscape, scanned):
             shares = (values - scanned[0]) / (scanned[-1] - scanned[0])
             for each in problem.comparisons:
@@ -154,11 +152,11 @@ class MinimumSearch:
         x = self._at(values[places]) if points is None else points[:, places]
         ends = landscape.fits(NONE, x).x
         # A fit that has left its valley says nothing about that valley.
-        walls = np.concatenate(
+        maxima = np.concatenate(
             [[0], _maxima_between(heights, minima), [values.size - 1]]
         )
         valleys = np.searchsorted(minima, places)
-        left, right = values[walls[valleys]], values[walls[valleys + 1]]
+        left, right = values[maxima[valleys]], values[maxima[valleys + 1]]
         has_stayed = (ends[self._variable] > left) & (ends[self._variable] <= right)
         x = np.where(has_stayed, ends, x)
         depths = landscape.fits(np.array([self._variable]), x).values
